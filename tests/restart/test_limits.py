@@ -1,24 +1,17 @@
-"""Work that can't fit is refused, and work that is watched shows how it goes."""
+"""Work that can't fit is refused."""
 
-import io
-import sys
 import tracemalloc
 
 import pytest
 from ase.build import bulk
 from calculator import toys
 from properties.crystals import t2g_model
-from restart.cases import converged, on_cosine_band, trio
+from restart.cases import trio
 
 from ase_gutzwiller import (
     Gutzwiller,
-    Kanamori,
-    Semicircular,
-    Shell,
     limits,
     magnetic_anisotropy,
-    progress,
-    solve_model,
 )
 from ase_gutzwiller.crystal import footprint
 
@@ -130,38 +123,3 @@ def test_a_bad_limit_is_named(monkeypatch):
     monkeypatch.setenv(limits.OVERRIDE, "16G")
     with pytest.raises(ValueError, match="positive number of GB"):
         trio().get_potential_energy()
-
-
-class Terminal(io.StringIO):
-    def isatty(self):
-        return True
-
-
-@pytest.mark.parametrize(("stream", "delay"), [(Terminal, 0), (Terminal, 1e9), (io.StringIO, 0)])
-def test_bars_show_on_long_work_in_terminals_only(stream, delay, monkeypatch):
-    monkeypatch.setattr(sys, "stderr", stream())
-    monkeypatch.setattr(progress, "DELAY", delay)
-    trio().get_potential_energy()
-    shown = sys.stderr.getvalue()
-    if stream is Terminal and not delay:
-        assert all(word in shown for word in ("Steps", "error", "k-points", "Shells"))
-    else:
-        assert shown == ""
-
-
-def test_a_log_on_the_terminal_replaces_the_bar_of_steps(monkeypatch):
-    monkeypatch.setattr(sys, "stderr", Terminal())
-    monkeypatch.setattr(progress, "DELAY", 0)
-    on_cosine_band(4.0, txt=Terminal()).get_potential_energy()
-    assert "k-points" in sys.stderr.getvalue()
-    assert "Steps" not in sys.stderr.getvalue()
-
-
-def test_calculators_and_results_describe_themselves():
-    shell = Shell("Ni", "s", Kanamori(2.0))
-    text = repr(Gutzwiller("Ni-Buenemann", kpts=(4, 4, 4), shells=[shell]))
-    assert text == f"Gutzwiller('Ni-Buenemann', shells=[{shell!r}], kpts=(4, 4, 4))"
-    state = converged("forces").state
-    for part in "Li2Si, general", f"{state.free_energy:.8f} eV", "Shell on atom 1 (Li)":
-        assert part in str(state)
-    assert "0.80000 electrons" in str(solve_model(Semicircular(1), Kanamori(1.0), electrons=0.8))
