@@ -1,4 +1,4 @@
-"""Finds each shell's orbitals in a structure's Hamiltonian, and checks what is asked of them."""
+"""Finds each shell's orbitals in a structure's Hamiltonian."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,11 +8,9 @@ import numpy as np
 from ase import Atoms
 
 from ase_gutzwiller.arrays import Array
-from ase_gutzwiller.atom.double_counting import CHOICES
 from ase_gutzwiller.atom.operators import orbital_moment
 from ase_gutzwiller.atom.shell import Shell
 from ase_gutzwiller.crystal.parameters import Parameters
-from ase_gutzwiller.engine.options import check_electrons
 from ase_gutzwiller.models.tight_binding import TightBinding
 
 
@@ -100,79 +98,3 @@ def _remedy(shell: Shell, names: Sequence[str]) -> str:
     if any(name.startswith("sp") for name in names):
         return "Choose among these, or turn hybrids into s, p and d with model.in_harmonics()."
     return f"Choose among these, or name a Wannier model's orbitals with {naming}."
-
-
-def count_electrons(atoms: Atoms, hamiltonian: TightBinding, parameters: Parameters) -> float:
-    electrons = parameters.electrons
-    if electrons is None:
-        electrons = parameters.model.count_electrons(atoms)
-    if electrons is None:
-        raise ValueError(
-            "This model does not say how many electrons it holds: pass electrons=, the number of "
-            "valence electrons in the cell."
-        )
-    return check_electrons(electrons, 2 * len(hamiltonian.orbitals))
-
-
-def check_occupations(placements: Sequence[Placement], orbitals: int, electrons: float) -> None:
-    """Raise for held occupations that can't be reached, or a missing double counting."""
-    held = [each for each in placements if each.shell.occupation is not None]
-    total = sum(each.shell.occupation or 0.0 for each in held)
-    room = 2 * (orbitals - sum(len(each.orbitals) for each in held))
-    if not -1e-9 <= electrons - total <= room + 1e-9:
-        raise ValueError(
-            f"The shells' occupations can't be reached: they hold {total:g} of {electrons:g} "
-            f"electrons, and the other orbitals take 0 to {room}. Change occupation or electrons."
-        )
-    moments = sum(abs(each.shell.moment or 0.0) for each in placements)
-    if moments > (carriers := min(electrons, 2 * orbitals - electrons)) + 1e-9:
-        raise ValueError(
-            f"The shells' moments can't be reached: they add up to {moments:g} μB, and the cell's "
-            f"{electrons:g} electrons carry at most {carriers:g}. Change moment or electrons."
-        )
-    if sum(len(each.orbitals) for each in placements) == orbitals:
-        return
-    for each in placements:
-        shell = each.shell
-        if shell.occupation is None and shell.double_counting is None and each.tensor.any():
-            raise ValueError(
-                f"The {shell.element} shell trades electrons with uncorrelated orbitals, and the "
-                "model's levels already hold its mean interaction. Give the Shell an occupation, "
-                f"or choose a double counting: double_counting={CHOICES}."
-            )
-
-
-def check_hybridisation(
-    placements: Sequence[Placement], hamiltonian: TightBinding, electrons: float
-) -> None:
-    """A shell that mixes with other orbitals is never quite full, empty or polarised."""
-    count = len(hamiltonian.orbitals)
-    held = [each for each in placements if each.shell.occupation is not None]
-    magnets = [each for each in placements if each.shell.moment]
-    if not (held or magnets) or not 0 < electrons < 2 * count:
-        return
-    spins = hamiltonian.onsite.shape[-1] // count
-    strength = np.abs(hamiltonian.blocks).max(axis=(0, 1)).reshape(spins, count, spins, count)
-    coupled = strength.max(axis=(0, 2)) > 1e-9
-    free, unpolarised = (
-        ~np.isin(np.arange(count), [index for each in group for index in each.orbitals])
-        for group in (held, magnets)
-    )
-    for each in magnets:
-        shell, size = each.shell, len(each.orbitals)
-        largest = size if shell.occupation is None else size - abs(size - shell.occupation)
-        if abs(shell.moment or 0) > largest - 1e-9 and coupled[each.orbitals][:, unpolarised].any():
-            raise ValueError(
-                f"moment={shell.moment:g} can't be reached: the {shell.element} shell mixes with "
-                "other orbitals, so it is never quite fully polarised. Choose a smaller moment."
-            )
-    rest = electrons - sum(each.shell.occupation or 0.0 for each in held)
-    for each in held:
-        extreme = each.shell.occupation in (0, 2 * len(each.orbitals))
-        extreme |= min(rest, 2 * free.sum() - rest) < 1e-9
-        if extreme and coupled[each.orbitals][:, free].any():
-            raise ValueError(
-                f"occupation={each.shell.occupation:g} can't be reached: the {each.shell.element} "
-                "shell mixes with other orbitals, so neither it nor they can be quite full or "
-                "empty. Choose an occupation further from that limit."
-            )

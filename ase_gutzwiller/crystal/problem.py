@@ -14,13 +14,9 @@ from ase_gutzwiller.atom.operators import spin_moment
 from ase_gutzwiller.crystal.charging import charging_constraints
 from ase_gutzwiller.crystal.footprint import Footprint
 from ase_gutzwiller.crystal.magnetism import find_magnetism, with_spin_structure
+from ase_gutzwiller.crystal.occupancy import check_hybridisation, check_occupations, count_electrons
 from ase_gutzwiller.crystal.parameters import Parameters
-from ase_gutzwiller.crystal.placement import (
-    check_hybridisation,
-    check_occupations,
-    count_electrons,
-    place_shells,
-)
+from ase_gutzwiller.crystal.placement import place_shells
 from ase_gutzwiller.crystal.sites import keeps_shells, make_constraints, make_sites
 from ase_gutzwiller.engine.functional import Functional
 from ase_gutzwiller.engine.invariants import coordinates
