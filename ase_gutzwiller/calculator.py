@@ -162,8 +162,9 @@ class Gutzwiller(Spectra, Calculator, GetOutputsMixin):
 
     def _copy(self, **changes: Any) -> "Gutzwiller":
         """A fresh calculator with these parameters and some changes, writing to the same log."""
-        given = self._accepted | {"model": self._parsed.model} | self._harmless | changes
-        copy = Gutzwiller(**given | {"checkpoint": None})
+        given = {**self._accepted, "model": self._parsed.model, **self._harmless, **changes}
+        given["checkpoint"] = None
+        copy = Gutzwiller(**given)
         copy._log_mode = self._log_mode
         return copy
 

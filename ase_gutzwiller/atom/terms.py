@@ -51,8 +51,8 @@ def term_spaces(names: Sequence[str], basis: Array) -> Iterator[tuple[int, str, 
 
 def _squared(components: Array) -> Array:
     """Σ_i Ô_i² on Fock space, from one-particle matrices (3, M, M)."""
-    operators = [one_body(component) for component in components]
-    return sum(operator @ operator for operator in operators).toarray()
+    x, y, z = (one_body(component) for component in components)
+    return (x @ x + y @ y + z @ z).toarray()
 
 
 def _cubic_label(names: Sequence[str], basis: Array) -> tuple[Array, dict[float, str]]:

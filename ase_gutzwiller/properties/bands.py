@@ -60,7 +60,7 @@ class ProjectedBands(Projected):
         `groups` lists orbitals, or maps labels to arguments of `select`.
         """
         weights = {
-            label: self.select(**({"spin": spin} | arguments))
+            label: self._select_group(arguments, spin)
             for label, arguments in self._groups(groups).items()
         }
         frame = BandStructurePlot(BandStructure(self.path, self.energies))

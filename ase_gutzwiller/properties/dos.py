@@ -60,7 +60,7 @@ class ProjectedDOS(Projected):
             axes.fill_between(energies, total, color="0.85", label="total" if sign > 0 else None)
             for index, (label, arguments) in enumerate(self._groups(groups).items()):
                 if sign > 0 or "spin" not in arguments:
-                    curve = sign * self.select(**({"spin": spin} | arguments))[shown]
+                    curve = sign * self._select_group(arguments, spin)[shown]
                     axes.plot(energies, curve, f"C{index}", label=label if sign > 0 else None)
         axes.axvline(0, color="k", linestyle=":")
         axes.margins(x=0)

@@ -66,6 +66,10 @@ class Projected(Frozen):
         """⟨σ⟩ = 2⟨s⟩ on the same choice of orbitals, with a last axis for Cartesian x, y, z."""
         return (self._values @ self._mask(orbitals, atom, element))[..., 1:] @ self._directions
 
+    def _select_group(self, arguments: Mapping[str, Any], spin: Any) -> Array:
+        """A group's own spin goes before that of the plot."""
+        return self.select(**{"spin": spin, **arguments})
+
     def _mask(self, orbitals: Names, atom: Indices, element: Names) -> Array:
         mask = np.ones(len(self.labels), bool)
         conditions = {"atom": atom, "element": element, "orbital": orbitals}
