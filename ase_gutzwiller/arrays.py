@@ -32,6 +32,17 @@ def frozen(values: ArrayLike) -> Array:
     return copy
 
 
+def normalised(vectors: Array) -> Array:
+    """Unit vectors along the last axis."""
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def frame(first: Array, second: Array) -> Array:
+    """Orthonormal rows (..., 3, 3): along `first`, in the plane of both, and its normal."""
+    normal = np.cross(first, second)
+    return normalised(np.stack([first, np.cross(normal, first), normal], axis=-2))
+
+
 def largest(values: Array) -> float:
     """The greatest magnitude; 0 for no values."""
     return float(np.abs(values).max(initial=0.0))

@@ -34,7 +34,7 @@ class Model(ABC):
 
     def count_electrons(self, atoms: Atoms) -> float | None:
         """Valence electrons in the cell of `atoms`, or None if the model does not say."""
-        return None
+        return None if (counts := self.valences(atoms)) is None else float(counts.sum())
 
     def valences(self, atoms: Atoms) -> Array | None:
         """The electrons of each neutral atom, from which charges count; None if unknown."""

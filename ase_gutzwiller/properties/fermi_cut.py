@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.dft.kpoints import parse_path_string
 from numpy.typing import ArrayLike
 
-from ase_gutzwiller.arrays import Array, frozen
+from ase_gutzwiller.arrays import Array, frame, frozen
 from ase_gutzwiller.checks import finite_number
 from ase_gutzwiller.crystal.state import State
 from ase_gutzwiller.engine.result import Frozen, FrozenMap
@@ -118,11 +118,9 @@ def _through(atoms: Atoms, points: str | Sequence[Point]) -> Plane:
     if not hasattr(given, "__len__") or len(given) != 3:
         raise ValueError(f"A plane needs three points, such as 'GXK'; got {points!r}.")
     first, second, third = (_cartesian(atoms, each) for each in given)
-    normal = np.cross(second - first, third - first)
-    if np.linalg.norm(normal) < 1e-9:
+    if np.linalg.norm(np.cross(second - first, third - first)) < 1e-9:
         raise ValueError(f"The points {points!r} lie on one line: choose another.")
-    axes = np.array([second - first, np.cross(normal, second - first)])
-    return Plane(first, axes / np.linalg.norm(axes, axis=1)[:, None])
+    return Plane(first, frame(second - first, third - first)[:2])
 
 
 def _cartesian(atoms: Atoms, point: Point) -> Array:

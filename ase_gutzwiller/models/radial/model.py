@@ -37,9 +37,6 @@ class RadialModel(Model):
         self._check(atoms)
         return np.array([self._terms.elements[symbol].valence for symbol in atoms.symbols], float)
 
-    def count_electrons(self, atoms: Atoms) -> float:
-        return float(self.valences(atoms).sum())
-
     def charging_energies(self, atoms: Atoms) -> Array | None:
         self._check(atoms)
         return charging_energies(self._charging, atoms.symbols)

@@ -149,9 +149,6 @@ class SlaterKoster(Model):
         counts = [self._species[symbol].electrons for symbol in atoms.symbols]
         return None if None in counts else np.array(counts, float)
 
-    def count_electrons(self, atoms: Atoms) -> float | None:
-        return None if (counts := self.valences(atoms)) is None else float(counts.sum())
-
     def charging_energies(self, atoms: Atoms) -> Array | None:
         self._check_species(atoms)
         return charging_energies(self._charging, atoms.symbols)

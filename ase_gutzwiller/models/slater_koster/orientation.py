@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from ase_gutzwiller.arrays import Array
+from ase_gutzwiller.arrays import Array, frame, normalised
 from ase_gutzwiller.models.bonds import Bonds
 
 #: Bonds with a smaller sine between them lie on one line.
@@ -66,16 +66,12 @@ def cubic_axes(bonds: Bonds, tolerance: float) -> Array | None:
 def _star(vectors: Array) -> Bonds:
     """The directions alone, as the bonds of one nameless atom."""
     zeros = np.zeros((len(vectors), 3), int)
-    return Bonds(zeros[:, 0], zeros[:, 0], zeros[:, :2], zeros, _unit(vectors))
-
-
-def _unit(vectors: Array) -> Array:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return Bonds(zeros[:, 0], zeros[:, 0], zeros[:, :2], zeros, normalised(vectors))
 
 
 def _sines(bonds: Bonds) -> Array:
     """The sine of the angle between each bond and the shortest one."""
-    directions = _unit(bonds.vectors)
+    directions = normalised(bonds.vectors)
     return np.linalg.norm(np.cross(directions, directions[bonds.lengths.argmin()]), axis=1)
 
 
@@ -85,31 +81,25 @@ def _trial_rotations(bonds: Bonds, crystal: Bonds, slack: float) -> Array:
     def directions_like(bond: int) -> Array:
         alike = (crystal.numbers == bonds.numbers[bond]).all(axis=1)
         alike &= np.abs(crystal.lengths / bonds.lengths[bond] - 1) <= slack
-        directions = _unit(crystal.vectors[alike])
+        directions = normalised(crystal.vectors[alike])
         return directions[np.unique(directions.round(6) + 0.0, axis=0, return_index=True)[1]]
 
     one, sines = int(bonds.lengths.argmin()), _sines(bonds)
-    u, starts = _unit(bonds.vectors[one]), directions_like(one)
+    u, starts = normalised(bonds.vectors[one]), directions_like(one)
     if sines.max() <= _COLLINEAR:
         return _shortest_turns(starts, u)
     other = int((sines / bonds.lengths).argmax())
-    v, ends = _unit(bonds.vectors[other]), directions_like(other)
+    v, ends = normalised(bonds.vectors[other]), directions_like(other)
     cosines = starts @ ends.T
     i, j = np.nonzero((np.abs(cosines - u @ v) <= slack) & (np.abs(cosines) < 1 - 1e-9))
-    theirs, ours = _frame(starts[i], ends[j]).swapaxes(1, 2), _frame(u, v)
+    theirs, ours = frame(starts[i], ends[j]).swapaxes(1, 2), frame(u, v)
     return np.concatenate([theirs @ ours, theirs * [1, 1, -1] @ ours])
-
-
-def _frame(u: Array, v: Array) -> Array:
-    """Orthonormal rows: u, one in the plane of u and v, and that plane's normal."""
-    normal = _unit(np.cross(u, v))
-    return np.stack([u, np.cross(normal, u), normal], axis=-2)
 
 
 def _shortest_turns(starts: Array, end: Array) -> Array:
     """R nearest to ±1 with end = start R. A line of atoms leaves the turn about itself open."""
     signs = np.where(starts @ end < 0, -1.0, 1.0)[:, None]
-    middle = _unit(signs * starts + end)
+    middle = normalised(signs * starts + end)
     mirrors = np.eye(3) - 2 * middle[:, :, None] * middle[:, None, :]
     return signs[:, :, None] * mirrors @ (np.eye(3) - 2 * np.outer(end, end))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from ase import Atoms
 
-from ase_gutzwiller.arrays import Array
+from ase_gutzwiller.arrays import Array, frame
 from ase_gutzwiller.models.wannier.hoppings import distinct
 
 #: Enough for the digits that files keep, and well below any displacement made on purpose.
@@ -101,19 +101,13 @@ def _rotated_lattices(cell: Array, target: Array, copies: int) -> Iterator[tuple
     scale = lengths[first] * lengths[second]
     fits = np.abs(ones @ twos.T - large[first] @ large[second]) <= 6 * STRAIN_TOLERANCE * scale
     for i, j in zip(*np.nonzero(fits), strict=True):
-        turn = _frame(large[first], large[second]).T @ _frame(ones[i], twos[j])
+        turn = frame(large[first], large[second]).T @ frame(ones[i], twos[j])
         reduced = np.rint(large @ turn @ np.linalg.inv(small)).astype(int)
         if round(abs(np.linalg.det(reduced))) != copies:
             continue
         left, stretches, right = np.linalg.svd(np.linalg.solve(reduced @ small, large))
         if np.abs(stretches - 1).max() <= STRAIN_TOLERANCE and np.linalg.det(left @ right) > 0:
             yield from_large @ reduced @ to_small, (left @ right).T
-
-
-def _frame(first: Array, second: Array) -> Array:
-    normal = np.cross(first, second)
-    rows = np.array([first, np.cross(normal, first), normal])
-    return rows / np.linalg.norm(rows, axis=1)[:, None]
 
 
 def _shifts(own: Atoms, numbers: Array, scaled: Array) -> Iterator[Array]:

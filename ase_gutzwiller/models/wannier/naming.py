@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ase_gutzwiller.arrays import Array
 from ase_gutzwiller.atom.harmonics import GROUPS, orbital_names
 from ase_gutzwiller.checks import unknown
+from ase_gutzwiller.models.bonds import check_structure
 from ase_gutzwiller.models.wannier.functions import SHELLS, WANNIER90_ORDER, Function
 
 #: A chemical symbol for every atom of that element, or one atom's index.
@@ -25,14 +26,11 @@ _GROUPS = SHELLS | {
 }
 
 
-def checked_atoms(atoms: object) -> Atoms:
+def checked_atoms(atoms: Atoms) -> Atoms:
     """A copy of a usable structure."""
-    if not isinstance(atoms, Atoms):
-        raise TypeError(f"atoms must be an ase.Atoms, got {type(atoms).__name__}.")
-    if not len(atoms) or not np.isfinite([*atoms.positions, *atoms.cell]).all():
-        raise ValueError("atoms must hold at least one atom, with finite positions and cell.")
-    if (atoms.pbc & ~atoms.cell.mask()).any() or abs(np.linalg.det(atoms.cell.complete())) < 1e-9:
-        raise ValueError("atoms needs independent cell vectors along its periodic directions.")
+    check_structure(atoms)
+    if abs(np.linalg.det(atoms.cell.complete())) < 1e-9:
+        raise ValueError("The cell vectors of atoms must be independent, or zero on open axes.")
     return atoms.copy()
 
 
