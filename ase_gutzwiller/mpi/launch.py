@@ -96,6 +96,11 @@ def core_share() -> int | None:
     return min((ranks.neighbours.cores for ranks in _known), default=None)
 
 
+def ranks_on_machine() -> int:
+    """How many of the job's ranks share this machine, whichever calculation they work on."""
+    return max((ranks.neighbours.ranks for ranks in _known), default=1)
+
+
 class _World(parallel.MPI4PY):
     """ASE's own collective calls also notice a rank that has ended or is elsewhere."""
 

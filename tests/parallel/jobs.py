@@ -17,6 +17,7 @@ from restart.cases import on_cosine_band, pair, trio
 from ase_gutzwiller import ConvergenceError, Gutzwiller, Kanamori, Shell, magnetic_anisotropy
 from ase_gutzwiller.engine.correlators.embedded import Embedded
 from ase_gutzwiller.engine.lattice import Hamiltonian
+from ase_gutzwiller.limits import OVERRIDE
 from ase_gutzwiller.threads import own_threads, worker_count
 
 
@@ -127,6 +128,15 @@ def energy_in_child(u):
     return on_cosine_band(u).get_potential_energy()
 
 
+def too_big_for_all():
+    """Each of three independent calculations would fit the machine by itself."""
+    os.environ[OVERRIDE] = "0.3"
+    try:
+        trio(kpts=toys.mesh(50), comm=DummyMPI()).get_potential_energy()
+    finally:
+        del os.environ[OVERRIDE]
+
+
 def handling():
     """Communicators, files and errors that the script catches."""
     from mpi4py import MPI
@@ -162,6 +172,7 @@ def handling():
             failure(failing_on_rank_1(Embedded, "hessian", ArithmeticError("turn"), anisotropy)),
             failure(failing_on_rank_1(Hamiltonian, "__init__", ConvergenceError("astray"))),
         ],
+        "refusal": failure(too_big_for_all),
         "restarted": Gutzwiller(restart="state").get_forces().ravel().tolist(),
         "child": child,
         "independent": on_cosine_band(4.0 + world.rank, comm=DummyMPI()).get_potential_energy(),

@@ -89,6 +89,7 @@ def test_communicators_files_and_caught_errors(tmp_path):
     energies = [on_cosine_band(4.0 + rank).get_potential_energy() for rank in range(3)]
     assert first["child"] == pytest.approx(energies[:1], abs=1e-9)
     for rank, each in enumerate(found):
+        assert "0.1 GB (ASE_GUTZWILLER_MEMORY, split among 3 ranks)" in each["refusal"]
         assert each["independent"] == pytest.approx(energies[rank], abs=1e-9)
         assert each["halves"] == pytest.approx(energies[rank // 2], abs=1e-9)
         assert each["restarted"] == pytest.approx(trio().get_forces().ravel(), abs=1e-9)

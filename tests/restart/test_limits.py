@@ -1,5 +1,7 @@
 """Work that can't fit is refused."""
 
+import subprocess
+import sys
 import tracemalloc
 
 import pytest
@@ -117,6 +119,54 @@ def test_control_groups_of_both_versions_are_read(tmp_path):
         (tmp_path / name).write_text(text)
     assert list(limits.cgroup_limits(tmp_path)) == [3000, 2000]
     assert list(limits.cgroup_limits(tmp_path / "absent")) == []
+
+
+@pytest.mark.parametrize(
+    ("variables", "megabytes"),
+    [
+        ({"MEM_PER_NODE": "200", "CPUS_ON_NODE": "4"}, 200),
+        ({"MEM_PER_CPU": "30", "CPUS_ON_NODE": "4"}, 120),
+        ({"MEM_PER_NODE": "0"}, None),
+        ({"MEM_PER_CPU": "30"}, None),
+    ],
+)
+def test_a_slurm_job_is_held_to_what_it_asked_for(variables, megabytes, monkeypatch):
+    monkeypatch.setattr(limits.os, "environ", {})
+    machine = limits.memory_limit()
+    limits.os.environ.update({f"SLURM_{name}": value for name, value in variables.items()})
+    assert limits.memory_limit() == (megabytes * 2**20 if megabytes else machine)
+    if megabytes:
+        with pytest.raises(MemoryError, match=r"Slurm job asked for.*fewer k-points"):
+            nickel(kpts=(200, 200, 200)).get_potential_energy()
+
+
+UNDER_ULIMIT = """
+import resource
+from ase.build import bulk
+from ase_gutzwiller import Gutzwiller
+pages = int(open("/proc/self/statm").read().split()[{column}])
+resource.setrlimit(resource.{kind}, (pages * resource.getpagesize() + 150_000_000,) * 2)
+calc = Gutzwiller("Ni-Buenemann", shells=[], symmetry=False, txt=None, atoms=bulk("Ni", a=3.52))
+for size in 24, 2:
+    calc.set(kpts=(size, size, size))
+    try:
+        print(calc.state)
+    except MemoryError as error:
+        print(error)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize(
+    ("kind", "column", "flag"), [("RLIMIT_AS", 0, "-v"), ("RLIMIT_DATA", 5, "-d")]
+)
+def test_what_python_takes_of_a_ulimit_is_counted(kind, column, flag, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    command = [sys.executable, "-c", UNDER_ULIMIT.format(kind=kind, column=column)]
+    lines = subprocess.check_output(command, text=True, timeout=300).splitlines()
+    assert f"what Python leaves of ulimit {flag}" in lines[0]
+    assert lines[1].startswith("Ni, general: 10 electrons")
 
 
 def test_a_bad_limit_is_named(monkeypatch):
