@@ -24,8 +24,10 @@ _foreign: dict[int, Ranks] = {}
 
 def launched_ranks() -> int:
     """The size of the job as its launcher states it; 1 without a launcher."""
-    if os.environ.get(SWITCH) == "0":
-        return 1
+    return 1 if os.environ.get(SWITCH) == "0" else _stated_size()
+
+
+def _stated_size() -> int:
     # Slurm states a size for every job step, and PMIx only says that it is an MPI one.
     names = (*_SIZES, *["SLURM_STEP_NUM_TASKS"] * ("PMIX_RANK" in os.environ))
     return next((int(size) for name in names if (size := os.environ.get(name, "")).isdigit()), 1)
@@ -33,8 +35,11 @@ def launched_ranks() -> int:
 
 def join_launcher() -> None:
     """Start MPI if a launcher started this process, and make ASE's `world` agree."""
-    size = launched_ranks()
-    if size < 2 or "ASE_PARALLEL_WORLD_HOOK" in os.environ:
+    if _stated_size() < 2 or "ASE_PARALLEL_WORLD_HOOK" in os.environ:
+        return
+    if (size := launched_ranks()) == 1:
+        # Once a script imports mpi4py, ASE would join the job, and read rank 0's files for all.
+        _set_world(parallel.DummyMPI())
         return
     alternative = f"To run {size} independent copies, set {SWITCH}=0."
     try:

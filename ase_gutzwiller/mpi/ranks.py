@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from threading import RLock
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -52,6 +53,7 @@ class Ranks:
         #: An interrupt may have cut an exchange in half, after which no message can be trusted.
         self.is_interrupted = False
         self._is_inside = False
+        self._in_use = RLock()
 
     def exchange(self, label: str, compute: Callable[[], Value]) -> list[Value]:
         """Every rank's `compute()`. If any raises, all raise the error of the lowest rank."""
@@ -71,6 +73,19 @@ class Ranks:
     def meet(self, label: str) -> None:
         """Wait until all ranks are at the place of this name."""
         self.exchange(label, lambda: None)
+
+    @contextmanager
+    def reserved(self) -> Iterator[None]:
+        """Keeps other threads out, whose sums would be added to this one's on another rank."""
+        if not self._in_use.acquire(blocking=False):
+            raise RuntimeError(
+                "Two threads can't share the same MPI ranks at once. Run one calculation after "
+                "the other, or give each comm=ase.parallel.DummyMPI()."
+            )
+        try:
+            yield
+        finally:
+            self._in_use.release()
 
     @contextmanager
     def calculation(self) -> Iterator[None]:

@@ -48,9 +48,10 @@ def together(comm: Any, label: str) -> Iterator[None]:
         if ranks is None:
             yield
         else:
-            ranks.meet(label)
-            with ranks.calculation():
-                yield
+            with ranks.reserved():
+                ranks.meet(label)
+                with ranks.calculation():
+                    yield
     finally:
         _team.reset(token)
 

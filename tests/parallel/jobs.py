@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from ase_gutzwiller import ConvergenceError, Gutzwiller, Kanamori, Shell, magnet
 from ase_gutzwiller.engine.correlators.embedded import Embedded
 from ase_gutzwiller.engine.lattice import Hamiltonian
 from ase_gutzwiller.limits import OVERRIDE
+from ase_gutzwiller.mpi.team import together
 from ase_gutzwiller.threads import own_threads, worker_count
 
 
@@ -137,6 +139,19 @@ def too_big_for_all():
         del os.environ[OVERRIDE]
 
 
+def from_a_second_thread():
+    with together(None, "first"), ThreadPoolExecutor(1) as pool:
+        pool.submit(moved_trio).result()
+
+
+def switched_off():
+    """A scan that the script deals out by itself."""
+    from mpi4py import MPI
+
+    energy = energy_in_child(4.0 + MPI.COMM_WORLD.rank)
+    return {"size": world.size, "energies": MPI.COMM_WORLD.allgather(energy)}
+
+
 def handling():
     """Communicators, files and errors that the script catches."""
     from mpi4py import MPI
@@ -171,6 +186,7 @@ def handling():
             failure(failing_on_rank_1(Embedded, "solve", ConvergenceError("alone"))),
             failure(failing_on_rank_1(Embedded, "hessian", ArithmeticError("turn"), anisotropy)),
             failure(failing_on_rank_1(Hamiltonian, "__init__", ConvergenceError("astray"))),
+            failure(from_a_second_thread),
         ],
         "refusal": failure(too_big_for_all),
         "restarted": Gutzwiller(restart="state").get_forces().ravel().tolist(),
@@ -205,6 +221,7 @@ def barrier_without_rank_1():
 JOBS = {
     "shares": shares,
     "handling": handling,
+    "switched off": switched_off,
     "exception": ending(lambda: 1 / 0),
     "exit": ending(sys.exit),
     "interrupt": ending(interrupt_in_a_pass),
@@ -213,4 +230,5 @@ JOBS = {
 }
 
 if __name__ == "__main__":
-    Path(f"outcome{world.rank}.json").write_text(json.dumps(JOBS[sys.argv[1]]()))
+    outcome = JOBS[sys.argv[1]]()
+    Path(f"outcome{sys.modules['mpi4py.MPI'].COMM_WORLD.rank}.json").write_text(json.dumps(outcome))

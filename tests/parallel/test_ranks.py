@@ -79,7 +79,7 @@ def test_communicators_files_and_caught_errors(tmp_path):
     expected = 2 * ["ValueError: MPI ranks 0 and 1 share one calculation, but have different"]
     expected += 2 * ["FileNotFoundError"] + ["ConvergenceError: Not converged in maxiter=1"]
     expected += ["MemoryError: alone", "ConvergenceError: alone", "ArithmeticError: turn"]
-    expected += ["OutOfStepError"]
+    expected += ["OutOfStepError", "RuntimeError: Two threads"]
     assert [
         error[: len(start)] for error, start in zip(first["errors"], expected, strict=True)
     ] == expected
@@ -95,6 +95,12 @@ def test_communicators_files_and_caught_errors(tmp_path):
         assert each["restarted"] == pytest.approx(trio().get_forces().ravel(), abs=1e-9)
         for name in "ase style", "world":
             assert each[name] == pytest.approx(serial()["sites"], abs=1e-9, rel=0)
+
+
+def test_switched_off_ranks_stay_serial_in_a_script_that_uses_mpi4py(tmp_path):
+    energies = [jobs.energy_in_child(4.0 + rank) for rank in range(2)]
+    for each in outcomes("switched off", 2, tmp_path, ASE_GUTZWILLER_MPI="0"):
+        assert each == {"size": 1, "energies": pytest.approx(energies, abs=1e-9)}
 
 
 @pytest.mark.parametrize(
