@@ -10,7 +10,7 @@ import pytest
 from ase.parallel import DummyMPI
 from restart.cases import assert_identical, converged, on_cosine_band, trio
 
-from ase_gutzwiller import Gutzwiller, Kanamori, Semicircular, solve_model
+from ase_gutzwiller import ConvergenceError, Gutzwiller, Kanamori, Semicircular, solve_model
 from ase_gutzwiller.mpi import launch
 from ase_gutzwiller.mpi.turns import in_turns, pause
 
@@ -96,6 +96,42 @@ def test_scans_run_under_multiprocessing():
         states = pool.map_async(attrgetter("state"), calculators).get(300)
     expected = [each.get_potential_energy() for each in scan]
     assert [state.energy for state in states] == pytest.approx(expected, abs=1e-9)
+
+
+def with_forces(atoms):
+    atoms.get_forces()
+    return atoms
+
+
+def displaced_trios():
+    scan = [trio() for _ in range(4)]
+    for step, atoms in enumerate(scan):
+        atoms.positions[0, 0] += 0.03 * step
+    return scan
+
+
+def assert_as_serial(outcomes):
+    for found, own in zip(outcomes, displaced_trios(), strict=True):
+        assert found.calc.results["forces"] == pytest.approx(own.get_forces(), abs=1e-9, rel=0)
+
+
+def test_scans_run_in_dasks_threads():
+    dask = pytest.importorskip("dask")
+    tasks = map(dask.delayed(with_forces), displaced_trios())
+    assert_as_serial(dask.compute(*tasks, scheduler="threads", num_workers=4))
+
+
+@pytest.mark.slow
+def test_scans_run_on_a_dask_cluster():
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
+    with (
+        distributed.LocalCluster(n_workers=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        assert_as_serial([job.result(300) for job in client.map(with_forces, displaced_trios())])
+        with pytest.raises(ConvergenceError, match="maxiter=1"):
+            client.submit(with_forces, trio(maxiter=1, correlator="hartree-fock")).result(300)
 
 
 @pytest.mark.slow
