@@ -19,9 +19,8 @@ from ase.calculators.calculator import (
 from ase.parallel import DummyMPI
 
 from ase_gutzwiller.arrays import Array
-from ase_gutzwiller.checks import unknown
 from ase_gutzwiller.crystal.memory import Memory
-from ase_gutzwiller.crystal.parameters import DEFAULTS, Parameters
+from ase_gutzwiller.crystal.parameters import DEFAULTS, Parameters, check_keyword
 from ase_gutzwiller.crystal.problem import Problem
 from ase_gutzwiller.crystal.solve import solve, warn_if_mesh_changed
 from ase_gutzwiller.crystal.state import State
@@ -40,6 +39,7 @@ from ase_gutzwiller.threads import own_threads
 
 #: Keywords that change no result.
 _HARMLESS = ("txt", "comm", "checkpoint", "bandpath")
+_KEYWORDS = ("model", *DEFAULTS, *_HARMLESS)
 
 
 class Gutzwiller(Spectra, Calculator, GetOutputsMixin):
@@ -131,10 +131,8 @@ class Gutzwiller(Spectra, Calculator, GetOutputsMixin):
 
     def set(self, **kwargs: Any) -> dict[str, Any]:
         """Change parameters. All are checked first, so an error leaves the calculator as it was."""
-        known = ("model", *DEFAULTS, *_HARMLESS)
         for key in kwargs:
-            if key not in known:
-                raise TypeError(unknown("keyword", key, known))
+            check_keyword(key, _KEYWORDS)
         harmless = {key: kwargs.pop(key) for key in _HARMLESS if key in kwargs}
         check_txt(harmless.get("txt"))
         check_comm(harmless.get("comm"))
@@ -159,6 +157,11 @@ class Gutzwiller(Spectra, Calculator, GetOutputsMixin):
         if "txt" in harmless:
             self._log_mode = "w"
         return changed
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _KEYWORDS:
+            raise AttributeError(f"calc.{name} = ... has no effect: use calc.set({name}=...).")
+        super().__setattr__(name, value)
 
     def _copy(self, **changes: Any) -> "Gutzwiller":
         """A fresh calculator with these parameters and some changes, writing to the same log."""
@@ -262,6 +265,12 @@ class Gutzwiller(Spectra, Calculator, GetOutputsMixin):
         state, atoms = self.state, self._current_atoms()
         snapshot = Snapshot(atoms, self._accepted, self._parsed, state, self._memory)
         self._written_once(lambda: snapshot.write(target))
+
+    def read(self, label: PathLike) -> None:
+        """Refused: ASE's own method would read nothing, and leave the old results in place."""
+        raise NotImplementedError(
+            f"A restart file makes a new calculator: use Gutzwiller(restart={str(label)!r})."
+        )
 
     @classmethod
     def read_atoms(cls, restart: PathLike, **parameters: Any) -> Atoms:

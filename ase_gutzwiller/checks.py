@@ -1,5 +1,6 @@
 """Checks of the numbers and names that users pass in."""
 
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from math import isfinite
@@ -15,9 +16,20 @@ def finite_number(value: object, name: str) -> float:
     return float(value)
 
 
+def warn_of_unit(value: float, name: str, largest: float, likely: str) -> None:
+    """Warn of an energy far above any material's, which is `likely` in another unit."""
+    if abs(value) > largest:
+        warnings.warn(
+            f"{name} is {value:g} eV, far more than in any material. If it is in {likely}, "
+            "convert it to eV.",
+            stacklevel=2,
+        )
+
+
 def unknown(kind: str, given: object, known: Iterable[str]) -> str:
     """The message for a name that is not among `known`, with the likeliest one."""
     names = list(known)
-    close = get_close_matches(str(given), names, n=1)
+    close = [name for name in names if name.lower() == str(given).lower()]
+    close = close or get_close_matches(str(given), names, n=1)
     guess = f" Did you mean {close[0]!r}?" if close else ""
     return f"Unknown {kind} {given!r}.{guess} Choose from: {', '.join(names)}."

@@ -3,6 +3,7 @@
 H = ½ Σ U_abcd c†_aσ c†_bσ′ c_dσ′ c_cσ, with U_abcd = ⟨ab|V|cd⟩ between real harmonics.
 """
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -13,7 +14,7 @@ import numpy as np
 
 from ase_gutzwiller.arrays import Array
 from ase_gutzwiller.atom.harmonics import QUANTUM_NUMBERS, real_harmonics
-from ase_gutzwiller.checks import finite_number, unknown
+from ase_gutzwiller.checks import finite_number, unknown, warn_of_unit
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Slater(Interaction):
         super().__post_init__()
         if self.ratio < 0:
             raise ValueError(f"Slater's ratio F4/F2 can't be negative, got {self.ratio}.")
+        _warn_if_swapped(self)
 
     def tensor(self, orbitals: Sequence[str]) -> Array:
         ell = _common_ell(self, orbitals)
@@ -67,6 +69,10 @@ class Racah(Interaction):
     A: float
     B: float
     C: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        warn_of_unit(self.B, "Racah's B", 5, "meV or cm⁻¹")
 
     def tensor(self, orbitals: Sequence[str]) -> Array:
         if _common_ell(self, orbitals) != 2:
@@ -89,6 +95,10 @@ class Kanamori(Interaction):
     J: float = 0.0
     U_prime: float | None = None
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _warn_if_swapped(self)
+
     def tensor(self, orbitals: Sequence[str]) -> Array:
         between = self.U - 2 * self.J if self.U_prime is None else self.U_prime
         unit = np.eye(len(orbitals))
@@ -107,6 +117,15 @@ def interaction_from_dict(data: Mapping[str, Any]) -> Interaction:
     if name not in kinds:
         raise ValueError(unknown("interaction", name, kinds))
     return kinds[name](**values)
+
+
+def _warn_if_swapped(interaction: Slater | Kanamori) -> None:
+    if 0 < interaction.U < interaction.J:
+        warnings.warn(
+            f"{interaction} has J above U, so electrons in different orbitals attract each other. "
+            "U comes first: are the two swapped?",
+            stacklevel=4,
+        )
 
 
 def _common_ell(interaction: Interaction, orbitals: Sequence[str]) -> int:

@@ -21,7 +21,7 @@ def charging_constraints(
     operations: Sequence[Operation],
 ) -> list[Constraint]:
     """One for each set of equivalent atoms: ½ U (N − valence)² is a constraint that gives way."""
-    energies, valences = model.charging_energies(atoms), model.valences(atoms)
+    energies, valences = model._charging_energies(atoms), model._valences(atoms)
     if energies is None or valences is None:
         return []
     is_neutral = abs(valences.sum() - electrons) < 1e-9

@@ -1,5 +1,6 @@
 """Counts the electrons, and refuses held occupations and moments that are out of reach."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,13 @@ def count_electrons(atoms: Atoms, hamiltonian: TightBinding, parameters: Paramet
     electrons = parameters.electrons
     if electrons is None:
         electrons = parameters.model.count_electrons(atoms)
+        if electrons is not None and abs(charge := atoms.get_initial_charges().sum()) > 1e-3:
+            warnings.warn(
+                f"The initial charges add up to {charge:g}, but they are not used and the cell "
+                f"stays neutral. Pass electrons={electrons - charge:g} for the charged cell, or "
+                f"electrons={electrons:g} for the neutral one.",
+                stacklevel=3,
+            )
     if electrons is None:
         raise ValueError(
             "This model does not say how many electrons it holds: pass electrons=, the number of "
@@ -50,6 +58,19 @@ def check_occupations(placements: Sequence[Placement], orbitals: int, electrons:
                 "model's levels already hold its mean interaction. Give the Shell an occupation, "
                 f"or choose a double counting: double_counting={CHOICES}."
             )
+
+
+def check_hopping(placements: Sequence[Placement], hamiltonian: TightBinding) -> None:
+    """Between sharp levels the occupation jumps with the holding field, so none is found."""
+    is_held = any(each.shell.occupation is not None for each in placements)
+    if not is_held or sum(len(each.orbitals) for each in placements) == len(hamiltonian.orbitals):
+        return
+    levels = hamiltonian.onsite.diagonal(axis1=1, axis2=2)
+    if np.count_nonzero(hamiltonian.blocks) == np.count_nonzero(levels):
+        raise ValueError(
+            "No atom has a neighbour within the model's range, and a shell's occupation can't be "
+            "held in free atoms. For a crystal, set atoms.pbc and give the cell in Å."
+        )
 
 
 def check_hybridisation(

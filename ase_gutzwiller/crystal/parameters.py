@@ -1,13 +1,13 @@
 """The calculator's arguments, checked."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ase_gutzwiller.atom.shell import Shell
-from ase_gutzwiller.checks import finite_number, unknown
+from ase_gutzwiller.checks import finite_number, unknown, warn_of_unit
 from ase_gutzwiller.engine import options
 from ase_gutzwiller.engine.correlators import check_correlator
 from ase_gutzwiller.engine.pairing.gap import Pairing, parse_pairing
@@ -30,6 +30,28 @@ DEFAULTS: dict[str, Any] = {
     "maxiter": options.DEFAULT_MAXITER,
 }
 _DEFAULT_OCCUPATIONS = Occupations("gaussian", 0.05)
+#: What to write for the keywords, in lower case, that users know from other programs.
+_INSTEAD = {
+    keyword: advice
+    for keywords, advice in {
+        "u j zeta interaction double_counting": (
+            "It belongs to a shell, as in shells=[Shell('Ni', 'd', Slater(U, J), occupation=8.8)]."
+        ),
+        "smearing sigma width": "Use occupations={'name': 'gaussian', 'width': eV}.",
+        "spinpol magmom magmoms": "Magnetism starts from atoms.set_initial_magnetic_moments(...).",
+        "charge": "Use electrons=, the number of valence electrons in the cell.",
+        "xc": "There is no density functional: the bands are those of the model.",
+        "directory label": "No files are written but those that txt= and checkpoint= name.",
+    }.items()
+    for keyword in keywords.split()
+}
+
+
+def check_keyword(keyword: str, known: Sequence[str]) -> None:
+    if keyword.lower() in _INSTEAD:
+        raise TypeError(f"Unknown keyword {keyword!r}. {_INSTEAD[keyword.lower()]}")
+    if keyword not in known:
+        raise TypeError(unknown("keyword", keyword, known))
 
 
 @dataclass(frozen=True)
@@ -65,6 +87,7 @@ class Parameters:
     pairing: Pairing | None = None
 
     def __post_init__(self) -> None:
+        warn_of_unit(self.occupations.width, "The smearing's width", 5, "K or meV")
         if self.pairing is not None and self.restricted:
             raise ValueError(
                 'A restricted η has no gap: use external_parameters="all" with pairing.'

@@ -1,6 +1,7 @@
 """Sets up the variational problem of a structure."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,9 +15,14 @@ from ase_gutzwiller.atom.operators import spin_moment
 from ase_gutzwiller.crystal.charging import charging_constraints
 from ase_gutzwiller.crystal.footprint import Footprint
 from ase_gutzwiller.crystal.magnetism import find_magnetism, with_spin_structure
-from ase_gutzwiller.crystal.occupancy import check_hybridisation, check_occupations, count_electrons
+from ase_gutzwiller.crystal.occupancy import (
+    check_hopping,
+    check_hybridisation,
+    check_occupations,
+    count_electrons,
+)
 from ase_gutzwiller.crystal.parameters import Parameters
-from ase_gutzwiller.crystal.placement import place_shells
+from ase_gutzwiller.crystal.placement import Placement, place_shells
 from ase_gutzwiller.crystal.sites import keeps_shells, make_constraints, make_sites
 from ase_gutzwiller.engine.functional import Functional
 from ase_gutzwiller.engine.invariants import coordinates
@@ -47,6 +53,7 @@ class Problem:
     def __init__(self, atoms: Atoms, parameters: Parameters, for_pairing: bool = False) -> None:
         """`for_pairing` keeps only the symmetry of the order parameter."""
         check_structure(atoms)
+        parameters.model._check_cell(atoms)
         self.atoms = atoms = _near_home(atoms, parameters.model)
         self.parameters = parameters
         bare = parameters.model.tight_binding(atoms)
@@ -60,16 +67,13 @@ class Problem:
             for each in self.placements
             if pairing is not None
         ]
-        if parameters.soc and not self.placements and bare.spin != "spinor":
-            warnings.warn(
-                "soc=True does nothing without shells, since they carry zeta. For plain tight "
-                "binding with it, use Shell(element, orbitals, Kanamori(0), zeta=...).",
-                stacklevel=2,
-            )
+        if parameters.soc and bare.spin != "spinor":
+            _warn_without_zeta(self.placements)
         self.electrons = count_electrons(atoms, bare, parameters)
         orbitals = len(bare.orbitals)
         check_occupations(self.placements, orbitals, self.electrons)
         check_hybridisation(self.placements, bare, self.electrons)
+        check_hopping(self.placements, bare)
         own = self._own_moments(bare) if bare.spin != "none" and self.placements else None
         self.magnetism = find_magnetism(atoms, bare, self.placements, parameters, own)
         self.has_own_spinors = bare.spin == "spinor"
@@ -226,6 +230,21 @@ class Problem:
         return self.lattice(mesh, Occupations(scheme.name if scheme.width else "gaussian", width))
 
 
+def _warn_without_zeta(placements: Sequence[Placement]) -> None:
+    if not placements:
+        warnings.warn(
+            "soc=True does nothing without shells, since they carry zeta. For plain tight "
+            "binding with it, use Shell(element, orbitals, Kanamori(0), zeta=...).",
+            stacklevel=3,
+        )
+    elif not any(each.shell.zeta for each in placements):
+        warnings.warn(
+            "soc=True does nothing, since no shell has a zeta. Shells that you pass replace the "
+            "set's own, with its zeta: use Shell(..., zeta=...).",
+            stacklevel=3,
+        )
+
+
 def _spin_directions(hamiltonian: TightBinding) -> Array:
     """Orthonormal rows (m, 3) that span the spin directions on which the Hamiltonian depends."""
     if hamiltonian.spin != "spinor":
@@ -263,7 +282,7 @@ def _mesh_mean(hamiltonian: TightBinding, mesh: Mesh) -> Array:
 
 def _follows_atoms(model: Model) -> bool:
     try:
-        model.check_gradient()
+        model._check_gradient()
     except PropertyNotImplementedError:
         return False
     return True

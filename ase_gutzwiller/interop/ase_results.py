@@ -28,7 +28,7 @@ def standard_results(state: State, model: Model) -> dict[str, Any]:
         "magmoms": scalars[1:],
     }
     atoms = state._atoms
-    valences = model.valences(atoms)
+    valences = model._valences(atoms)
     all_placed = abs(state.populations.sum() - state.electrons) < 1e-6
     if valences is None and all_placed and len(set(atoms.numbers)) == 1:
         valences = np.full(len(atoms), state.electrons / len(atoms))

@@ -1,6 +1,7 @@
 """What the calculator asks of every tight-binding model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,14 @@ _BATCH_ELEMENTS = 2**21
 class Model(ABC):
     """A rule that gives a structure its Hamiltonian. Models never change once they are made."""
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(
+                f"A model never changes: make a new one instead of setting {name}, or give the "
+                "calculator other shells= or electrons=."
+            )
+        super().__setattr__(name, value)
+
     @abstractmethod
     def tight_binding(self, atoms: Atoms) -> TightBinding:
         """The Hamiltonian of `atoms`. Raises ValueError if the model does not fit them."""
@@ -28,19 +37,27 @@ class Model(ABC):
         """A description that ASE's JSON encoder accepts, for trajectories and databases."""
 
     @property
+    def atoms(self) -> Atoms | None:
+        """A copy of the model's own structure, or None if it has none."""
+        return None
+
+    @property
     def shells(self) -> tuple[Shell, ...] | None:
         """The model's own correlated shells, or None if it names none."""
         return None
 
     def count_electrons(self, atoms: Atoms) -> float | None:
         """Valence electrons in the cell of `atoms`, or None if the model does not say."""
-        return None if (counts := self.valences(atoms)) is None else float(counts.sum())
+        return None if (counts := self._valences(atoms)) is None else float(counts.sum())
 
-    def valences(self, atoms: Atoms) -> Array | None:
+    def _check_cell(self, atoms: Atoms) -> None:  # noqa: B027
+        """Raise if `tight_binding(atoms)` would describe another cell than that of `atoms`."""
+
+    def _valences(self, atoms: Atoms) -> Array | None:
         """The electrons of each neutral atom, from which charges count; None if unknown."""
         return None
 
-    def charging_energies(self, atoms: Atoms) -> Array | None:
+    def _charging_energies(self, atoms: Atoms) -> Array | None:
         """Each atom's U in eV for the energy ½ U (N − valence)²; infinite for local neutrality."""
         return None
 
@@ -48,14 +65,14 @@ class Model(ABC):
         """The energy in eV that depends on the positions alone."""
         return 0.0
 
-    def check_gradient(self) -> None:
+    def _check_gradient(self) -> None:
         """Raise unless the model knows how its energy changes when atoms move."""
         raise PropertyNotImplementedError(
             "This model is fixed to one geometry, so it gives no forces or stress. Use a "
             'distance-dependent set, such as "Ni" or "Fe", or an NRL or DFTB file.'
         )
 
-    def gradient(
+    def _gradient(
         self, atoms: Atoms, by_blocks: Array, by_overlap: Array | None
     ) -> tuple[Array, Array]:
         """The derivatives of Σ by_blocks·H + Σ by_overlap·S + `repulsion`.
@@ -63,7 +80,7 @@ class Model(ABC):
         The weights are real, with the shape (R, n, n) of `tight_binding(atoms).blocks[0]`, and
         need not be symmetric. Returns ∂/∂positions (N, 3) in eV/Å and ∂/∂strain (3, 3) in eV.
         """
-        self.check_gradient()
+        self._check_gradient()
         raise NotImplementedError
 
     def bands(self, atoms: Atoms, kpts: ArrayLike) -> Array:
@@ -71,6 +88,11 @@ class Model(ABC):
 
         A spin-polarised model gives its up bands followed by its down bands.
         """
+        if isinstance(kpts, str | Mapping):
+            raise TypeError(
+                "kpts must be fractional points with shape (k, 3), or a path such as "
+                f"atoms.cell.bandpath('GX'); got {kpts!r}."
+            )
         points = np.atleast_2d(np.asarray(getattr(kpts, "kpts", kpts), float))
         if points.ndim != 2 or points.shape[1] != 3 or not np.isfinite(points).all():
             raise ValueError(f"kpts must be finite, with shape (k, 3); got shape {points.shape}.")

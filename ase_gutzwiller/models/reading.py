@@ -8,6 +8,7 @@ from typing import Any
 
 from ase_gutzwiller.checks import unknown
 from ase_gutzwiller.models import dftb, nrl
+from ase_gutzwiller.models.density_of_states import ModelLattice
 from ase_gutzwiller.models.model import Model
 from ase_gutzwiller.models.slater_koster import SlaterKoster
 from ase_gutzwiller.models.slater_koster.blocks import is_parameter_file
@@ -29,7 +30,9 @@ def read_model(path: PathLike, **options: Any) -> Model:
 
     A string that names a bundled set always means that set; write "./Ni" for a file called Ni.
     For a Slater–Koster set, `options` replace the arguments of `SlaterKoster`; a Wannier90 model
-    takes those of `read_wannier`, an NRL file those of `read_nrl`, and DFTB those of `read_skf`.
+    takes `atoms`, `orbitals`, `spin_order`, `down` and `win`; an NRL file `charging`, `closest`
+    and `element`; and DFTB `charging`, `closest`, `elements`, `partners`, `orbitals` and
+    `repulsion`.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"Expected a bundled set's name or a path, got {path!r}.")
@@ -47,7 +50,10 @@ def read_model(path: PathLike, **options: Any) -> Model:
     if is_wannier(path):
         return read_wannier(path, **options)
     if not os.path.exists(path):
-        raise ValueError(f"There is no file {path!r}. {unknown('set', path, bundled_sets())}")
+        raise ValueError(
+            f"There is no file {path!r}. {unknown('set', path, bundled_sets())} For another "
+            "material, name a Wannier90, NRL or DFTB file, or make a set with fit_slater_koster."
+        )
     if os.path.isdir(path):
         raise file_error(
             path,
@@ -70,6 +76,8 @@ def load_model(model: Model | PathLike | Mapping[str, Any]) -> Model:
         return SlaterKoster.fromdict(model)
     if isinstance(model, Mapping) and model.get("format") in _PUBLISHED:
         return _PUBLISHED[model["format"]](model)
+    if isinstance(model, ModelLattice):
+        raise TypeError(f"{model} has no atoms: pass it to solve_model, not to the calculator.")
     if not isinstance(model, str | os.PathLike):
         raise TypeError(
             f"model must be a bundled set's name ({', '.join(bundled_sets())}), a path or a model "

@@ -114,7 +114,9 @@ def make_plane(
 
 
 def _through(atoms: Atoms, points: str | Sequence[Point]) -> Plane:
-    given = parse_path_string(points.replace(",", ""))[0] if isinstance(points, str) else points
+    given = points
+    if isinstance(points, str):
+        given = parse_path_string(points.replace(",", "").replace("Γ", "G"))[0]
     if not hasattr(given, "__len__") or len(given) != 3:
         raise ValueError(f"A plane needs three points, such as 'GXK'; got {points!r}.")
     first, second, third = (_cartesian(atoms, each) for each in given)

@@ -94,7 +94,7 @@ class FermiSurface:
                 speeds = [np.linalg.norm(s.velocities, axis=1)[s.triangles] for s in chosen]
                 scale = ScalarMappable()
                 colours = scale.to_rgba(np.concatenate(speeds).mean(axis=1))
-                axes.figure.colorbar(scale, ax=axes, shrink=0.6, label="speed (m/s)")
+                axes.figure.colorbar(scale, ax=axes, shrink=0.6, pad=0.12, label="speed (m/s)")
             else:
                 own = to_rgba_array([f"C{index}" for index in indices])
                 colours = np.repeat(own, [len(each.triangles) for each in chosen], axis=0)

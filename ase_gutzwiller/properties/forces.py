@@ -26,7 +26,7 @@ from ase_gutzwiller.threads import own_threads, sum_over
 
 def check_gradient(parameters: Parameters, atoms: Atoms, wants_stress: bool) -> None:
     """Raise if these settings have no consistent gradient, before any work is done."""
-    parameters.model.check_gradient()
+    parameters.model._check_gradient()
     if parameters.restricted:
         raise PropertyNotImplementedError(
             "A restricted η is not variational, so the energy has no simple gradient. Use "
@@ -115,7 +115,7 @@ def forces_and_stress(state: State, model: Model) -> tuple[Array, Array | None]:
     """In eV/Å, (N, 3), and in eV/Å³ in Voigt's order; no stress for a cell without a volume."""
     atoms, operations = state._atoms, state._operations
     with own_threads():
-        by_positions, by_strain = model.gradient(atoms, *sensitivities(state))
+        by_positions, by_strain = model._gradient(atoms, *sensitivities(state))
     rotations = np.array([each.cartesian for each in operations])
     sources = np.argsort([each.atom_map for each in operations], axis=1)
     forces = -(by_positions[sources] @ rotations.swapaxes(1, 2)).mean(axis=0)

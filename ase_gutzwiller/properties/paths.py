@@ -35,7 +35,7 @@ def resolve_path(
     if not isinstance(path, str | None):
         raise TypeError(f"A band path is a BandPath or a string such as 'GXW,KL'; got {path!r}.")
     if path is not None:
-        known = special_points(atoms)
+        path, known = path.replace("Γ", "G"), special_points(atoms)
         for section in parse_path_string(path):
             for name in section:
                 special_point(name, known)
@@ -54,6 +54,7 @@ def special_points(atoms: Atoms) -> dict[str, Array]:
 
 
 def special_point(name: str, known: dict[str, Array]) -> Array:
+    name = name.replace("Γ", "G")
     if name not in known:
         raise ValueError(unknown("special point", name, sorted(known)))
     return known[name]

@@ -90,6 +90,7 @@ def test_kanamori_is_the_same_in_all_real_orbitals(u, j, seed):
 
 @seeded
 @given(energies, energies, energies)
+@pytest.mark.filterwarnings("ignore:.*(J above U|far more than in any material)")
 def test_racah_slater_and_kanamori_agree(a, b, c):
     f2, f4 = 49 * b + 7 * c, 63 * c / 5
     racah = Racah(a, b, c)

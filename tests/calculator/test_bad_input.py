@@ -1,6 +1,7 @@
 """Bad input raises before the first step, with its cause and a remedy."""
 
 import io
+import warnings
 
 import numpy as np
 import pytest
@@ -8,7 +9,16 @@ from ase import Atoms
 from ase.build import bulk
 from calculator.toys import SP, alloy, attach, caesium_chloride, fcc, p_shell, s_shell
 
-from ase_gutzwiller import Gutzwiller, Kanamori, Shell, Slater, WannierModel
+from ase_gutzwiller import (
+    Gutzwiller,
+    Kanamori,
+    Racah,
+    Semicircular,
+    Shell,
+    Slater,
+    WannierModel,
+    read_model,
+)
 
 BAD = ValueError, TypeError, FileNotFoundError
 
@@ -19,6 +29,12 @@ BAD = ValueError, TypeError, FileNotFoundError
         ({"kpt": (2, 2, 2)}, "Unknown keyword 'kpt'. Did you mean 'kpts'"),
         ({"model": "Ni-Bunemann"}, "Ni-Buenemann"),
         ({"model": 28}, "model"),
+        ({"model": "ni"}, "Did you mean 'Ni'"),
+        ({"model": "Cu"}, "For another material"),
+        ({"model": Semicircular(1)}, "pass it to solve_model"),
+        ({"U": 5}, "belongs to a shell"),
+        ({"smearing": 0.1}, "Use occupations="),
+        ({"spinpol": True}, "set_initial_magnetic_moments"),
         ({"correlator": "gutzwiller"}, "Choose from: general, multiplet, hartree-fock"),
         ({"occupations": {"name": "fermi", "width": 0.1}}, "fermi-dirac"),
         ({"shells": ["d"]}, r"list such as \[Shell"),
@@ -125,3 +141,55 @@ def test_a_shell_on_unnamed_functions_or_hybrids(orbitals, remedy):
     cube = Atoms("H", cell=[3, 3, 3], pbc=True)
     model = WannierModel([[0, 0, 0]], [np.eye(2)], atoms=cube, orbitals=orbitals)
     assert_refused(cube, model, remedy, shells=[Shell("H", "s", Kanamori(1))], electrons=1)
+
+
+def test_changes_that_would_have_no_effect_are_refused():
+    calc = Gutzwiller("Ni")
+    with pytest.raises(AttributeError, match=r"use calc\.set\(kpts="):
+        calc.kpts = (8, 8, 8)
+    with pytest.raises(NotImplementedError, match=r"Gutzwiller\(restart='nickel\.gutz'\)"):
+        calc.read("nickel.gutz")
+    with pytest.raises(AttributeError, match="never changes"):
+        read_model("Ni").electrons = 9
+
+
+def test_bare_bands_take_no_names_of_points():
+    with pytest.raises(TypeError, match=r"atoms\.cell\.bandpath"):
+        read_model("Ni").bands(bulk("Ni"), "GX")
+
+
+def test_a_free_atom_with_a_held_occupation():
+    forgot_pbc = Atoms("Ni", cell=bulk("Ni").cell)
+    assert_refused(forgot_pbc, "Ni", r"No atom has a neighbour.* set atoms\.pbc")
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Slater(0.8, 5), "swapped"),
+        (lambda: Kanamori(0.5, 3), "swapped"),
+        (lambda: Racah(9, 726, 3226), "Racah's B is 726 eV"),
+        (lambda: p_shell(zeta=80), "zeta is 80 eV"),
+        (lambda: Gutzwiller("Ni", occupations={"name": "fermi-dirac", "width": 300}), "in K"),
+    ],
+)
+def test_swapped_arguments_and_other_units_warn(make, message):
+    with pytest.warns(UserWarning, match=message):
+        make()
+
+
+def test_spin_orbit_coupling_without_zeta_warns():
+    atoms = attach(fcc("Si"), SP, shells=[p_shell(zeta=0)], soc=True, correlator="hartree-fock")
+    with pytest.warns(UserWarning, match="no shell has a zeta"):
+        atoms.get_potential_energy()
+
+
+def test_initial_charges_warn_unless_electrons_are_given():
+    ions = fcc("Li")
+    ions.set_initial_charges([0.25])
+    neutral = SP.count_electrons(ions)
+    with pytest.warns(UserWarning, match=f"electrons={neutral - 0.25:g} for the charged cell"):
+        assert attach(ions, SP, shells=[]).calc.get_number_of_electrons() == neutral
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        attach(ions, SP, shells=[], electrons=neutral).get_potential_energy()

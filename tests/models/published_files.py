@@ -122,7 +122,7 @@ def assert_exact_gradient(model, atoms, seed):
         overlap = 0.0 if by_overlap is None else (by_overlap * now.overlap).sum()
         return (by_blocks * now.blocks[0]).sum() + overlap + model.repulsion(moved)
 
-    by_positions, by_strain = model.gradient(atoms, by_blocks, by_overlap)
+    by_positions, by_strain = model._gradient(atoms, by_blocks, by_overlap)
     assert np.abs(by_strain).max() > 1e-2
     assert by_positions.sum(axis=0) == pytest.approx(0, abs=1e-9)
     shift, strain, step = random.normal(size=(len(atoms), 3)), random.normal(size=(3, 3)), 1e-6

@@ -59,15 +59,15 @@ def test_the_atom_line(family, model):
     oxide = dimer(4, "NiO")
     levels = np.repeat([-0.16, -0.03, -0.2, -0.9, -0.3], [1, 3, 5, 1, 3])
     assert model.tight_binding(oxide).onsite[0].diagonal() == pytest.approx(Hartree * levels)
-    assert list(model.valences(oxide)) == [10, 6]
-    assert model.shells is model.charging_energies(dimer(4)) is None
+    assert list(model._valences(oxide)) == [10, 6]
+    assert model.shells is model._charging_energies(dimer(4)) is None
     with pytest.warns(UserWarning, match="without self-consistent charges"):
-        assert model.charging_energies(oxide) is None
-    assert read_model(family, charging=0).charging_energies(oxide) is None
-    hubbard = read_model(family, charging="hubbard").charging_energies(oxide)
+        assert model._charging_energies(oxide) is None
+    assert read_model(family, charging=0)._charging_energies(oxide) is None
+    hubbard = read_model(family, charging="hubbard")._charging_energies(oxide)
     assert hubbard == pytest.approx([0.23 * Hartree, 0.45 * Hartree])
     mixed = read_model(family, charging={"Ni": "neutral", "O": 2})
-    assert list(mixed.charging_energies(oxide)) == [np.inf, 2]
+    assert list(mixed._charging_energies(oxide)) == [np.inf, 2]
 
 
 @pytest.mark.parametrize("r", [2.6, 2.99, 3.01, 3.7, 4.5, 4.8, 5.5])
@@ -96,7 +96,7 @@ def test_the_table_ends_smoothly(model, r):
     assert model.tight_binding(dimer(r + 1e-7)).blocks == pytest.approx(
         model.tight_binding(dimer(r - 1e-7)).blocks, abs=1e-7
     )
-    after, before = (model.gradient(dimer(r + x), weights, weights)[0] for x in (1e-7, -1e-7))
+    after, before = (model._gradient(dimer(r + x), weights, weights)[0] for x in (1e-7, -1e-7))
     assert after == pytest.approx(before, abs=1e-6)
     assert model.tight_binding(dimer(r + 1e-7)).overlap[0, :9, 9:].any() == (r < 8)
 

@@ -107,8 +107,8 @@ def test_a_dimer_has_the_documented_terms(read, length, fade):
     assert found == pytest.approx(expected, abs=1e-12)
     energy = 0.5 * np.exp(-9 * x) * fade - density**0.5 + 0.3 * density**1.5
     assert model.repulsion(atoms) == pytest.approx(energy, abs=1e-12)
-    assert model.valences(atoms).tolist() == [8, 6]
-    assert model.charging_energies(atoms).tolist() == [4, np.inf]
+    assert model._valences(atoms).tolist() == [8, 6]
+    assert model._charging_energies(atoms).tolist() == [4, np.inf]
 
 
 def test_gradient_is_exact(read):
@@ -121,7 +121,7 @@ def test_forces_fade_out_at_the_cutoff(read):
     for length, largest in (3.4 - 1e-8, 1e-3), (3.4, 0), (3.6, 0):
         atoms = Atoms("NiO", [[0, 0, 0], [0, 0, length]])
         weights = np.ones_like(model.tight_binding(atoms).blocks[0])
-        assert np.abs(model.gradient(atoms, weights, None)[0]).max() <= largest
+        assert np.abs(model._gradient(atoms, weights, None)[0]).max() <= largest
 
 
 def test_bands_and_repulsion_are_those_of_a_turned_cell(read):
@@ -159,7 +159,7 @@ def test_units_scale_values_but_not_exponents_or_densities(read):
     expected = Rydberg * read(TEXT).bands(atoms, [0.1, 0.2, 0.3])
     assert model.bands(small, [0.1, 0.2, 0.3]) == pytest.approx(expected)
     assert model.repulsion(small) == pytest.approx(Rydberg * read(TEXT).repulsion(atoms))
-    assert model.charging_energies(small)[0] == pytest.approx(4 * Rydberg)
+    assert model._charging_energies(small)[0] == pytest.approx(4 * Rydberg)
     assert model.todict()["closest"]["Ni-O"] == pytest.approx(1.4 * Bohr)
 
 
@@ -206,8 +206,8 @@ def test_structures_that_do_not_fit_name_their_atoms(read):
 
 def test_a_tabulated_set_has_valences_but_no_forces():
     model, atoms = read_model("Ni-Buenemann", charging=2), bulk("Ni", cubic=True)
-    assert model.valences(atoms).tolist() == [10] * 4
-    assert model.charging_energies(atoms).tolist() == [2] * 4
+    assert model._valences(atoms).tolist() == [10] * 4
+    assert model._charging_energies(atoms).tolist() == [2] * 4
     with pytest.raises(PropertyNotImplementedError, match=r'Use the bundled set "Ni"'):
         Gutzwiller("Ni-Buenemann").get_forces(atoms)
     with pytest.raises(ValueError, match="closest belongs to a set whose hoppings name a law"):

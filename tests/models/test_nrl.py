@@ -87,7 +87,7 @@ def test_nothing_jumps_at_the_cut_off(read):
     assert inside.blocks == pytest.approx(outside.blocks, abs=1e-10)
     assert inside.overlap == pytest.approx(outside.overlap, abs=1e-12)
     weights = np.ones((1, 18, 18))
-    assert model.gradient(dimer(files.CUTOFF - 1e-7), weights, weights)[0] == pytest.approx(
+    assert model._gradient(dimer(files.CUTOFF - 1e-7), weights, weights)[0] == pytest.approx(
         0, abs=1e-6
     )
 
@@ -95,10 +95,12 @@ def test_nothing_jumps_at_the_cut_off(read):
 def test_electrons_charging_and_range(read):
     model = read(nrl_text())
     assert (model.count_electrons(dimer(4)), model.repulsion(dimer(4))) == (20, 0)
-    assert model.shells is model.charging_energies(dimer(4)) is None
+    assert model.atoms is model.shells is model._charging_energies(dimer(4)) is None
     assert len(read(nrl_text(orbitals=4)).tight_binding(dimer(4)).orbitals) == 8
     for charging, energy in (3, 3), ("neutral", np.inf):
-        assert list(read(nrl_text(), charging=charging).charging_energies(dimer(4))) == [energy] * 2
+        assert (
+            list(read(nrl_text(), charging=charging)._charging_energies(dimer(4))) == [energy] * 2
+        )
     with pytest.raises(ValueError, match=r"atom 0 \(Ni\) and atom 1 \(Ni\).*from 1.860 Å"):
         model.tight_binding(dimer(3))
     assert read(nrl_text(), closest=1.5).bands(dimer(3), [0, 0, 0]).shape == (1, 18)

@@ -147,7 +147,7 @@ def test_every_term_of_a_dimer():
 def test_a_lone_atom():
     hamiltonian = MODEL.tight_binding(Atoms("O"))
     assert hamiltonian.blocks == pytest.approx(2 * np.eye(4)[None, None])
-    by_positions, by_strain = MODEL.gradient(Atoms("O"), hamiltonian.overlap, hamiltonian.overlap)
+    by_positions, by_strain = MODEL._gradient(Atoms("O"), hamiltonian.overlap, hamiltonian.overlap)
     assert not by_positions.any()
     assert not by_strain.any()
 
@@ -158,7 +158,7 @@ def test_errors_name_the_atoms():
     with pytest.raises(ValueError, match="Atom 1 is H, but the set has only Ni, O"):
         MODEL.count_electrons(Atoms("OH"))
     with pytest.raises(ValueError, match=r"by_overlap must be real, with the shape \(1, 4, 4\)"):
-        MODEL.gradient(Atoms("O"), np.zeros((1, 4, 4)), None)
+        MODEL._gradient(Atoms("O"), np.zeros((1, 4, 4)), None)
 
 
 def test_bloch_matrices_are_those_of_lowdin_orbitals():

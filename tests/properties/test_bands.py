@@ -95,6 +95,13 @@ def test_a_path_never_reconverges_the_state():
     assert atoms.calc.state is state
 
 
+def test_gamma_may_be_written_in_greek():
+    calc = fresh_cube().calc
+    assert calc.band_structure("ΓXM").path.path == "GXM"
+    greek, latin = (calc.fermi_surface_cut(plane, resolution=8) for plane in ("ΓXM", "GXM"))
+    assert np.array_equal(greek.boundary, latin.boundary)
+
+
 def test_a_remembered_path_gives_way_when_the_cell_changes():
     atoms = fresh_cube()
     path = atoms.cell.bandpath("GX", npoints=5)

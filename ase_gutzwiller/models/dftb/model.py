@@ -76,8 +76,8 @@ class DFTB(RadialModel):
             parse_charging(charging, list(atoms), hubbard),
         )
 
-    def charging_energies(self, atoms: Atoms) -> Array | None:
-        energies = super().charging_energies(atoms)
+    def _charging_energies(self, atoms: Atoms) -> Array | None:
+        energies = super()._charging_energies(atoms)
         if self._charging is None and len(set(atoms.numbers)) > 1:
             warnings.warn(
                 "DFTB runs here without self-consistent charges, which most sets for compounds "

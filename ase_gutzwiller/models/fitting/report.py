@@ -51,8 +51,8 @@ class SlaterKosterFit:
         """Write the set in the parameter format. Its notes hold the errors."""
         self.model.write(path)
 
-    def plot(self, path: PathLike | None = None) -> Any:
-        """A matplotlib figure of the bands and their errors, saved if `path` is given."""
+    def plot(self, filename: PathLike | None = None) -> Any:
+        """A matplotlib figure of the bands and their errors, saved if `filename` is given."""
         import matplotlib.pyplot as plt
 
         figure, (left, right) = plt.subplots(
@@ -78,6 +78,6 @@ class SlaterKosterFit:
         right.plot(errors[self.inside], reference[self.inside], ".", ms=2, color="C3")
         right.axvline(0, color="0.45", lw=0.6)
         right.set(xlabel="fit − given (meV)", title=f"{1e3 * self.rms:.1f} meV rms")
-        if path is not None:
-            figure.savefig(path, dpi=110)
+        if filename is not None:
+            figure.savefig(filename, dpi=110)
         return figure

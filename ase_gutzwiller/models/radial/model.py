@@ -33,11 +33,11 @@ class RadialModel(Model):
     def tight_binding(self, atoms: Atoms) -> TightBinding:
         return assembly.assemble(self._terms, self._neighbours(atoms))
 
-    def valences(self, atoms: Atoms) -> Array:
+    def _valences(self, atoms: Atoms) -> Array:
         self._check(atoms)
         return np.array([self._terms.elements[symbol].valence for symbol in atoms.symbols], float)
 
-    def charging_energies(self, atoms: Atoms) -> Array | None:
+    def _charging_energies(self, atoms: Atoms) -> Array | None:
         self._check(atoms)
         return charging_energies(self._charging, atoms.symbols)
 
@@ -46,10 +46,10 @@ class RadialModel(Model):
             return 0.0
         return assembly.repulsion(self._terms, self._neighbours(atoms))
 
-    def check_gradient(self) -> None:
+    def _check_gradient(self) -> None:
         """Every term has its derivative."""
 
-    def gradient(
+    def _gradient(
         self, atoms: Atoms, by_blocks: Array, by_overlap: Array | None
     ) -> tuple[Array, Array]:
         return assembly.gradient(self._terms, self._neighbours(atoms), by_blocks, by_overlap)

@@ -144,12 +144,12 @@ class SlaterKoster(Model):
             return assemble(form.lay_out(atoms), form.species, form.hoppings)
         return assembly.assemble(form.terms, _neighbours(form, atoms))
 
-    def valences(self, atoms: Atoms) -> Array | None:
+    def _valences(self, atoms: Atoms) -> Array | None:
         self._check_species(atoms)
         counts = [self._species[symbol].electrons for symbol in atoms.symbols]
         return None if None in counts else np.array(counts, float)
 
-    def charging_energies(self, atoms: Atoms) -> Array | None:
+    def _charging_energies(self, atoms: Atoms) -> Array | None:
         self._check_species(atoms)
         return charging_energies(self._charging, atoms.symbols)
 
@@ -158,7 +158,7 @@ class SlaterKoster(Model):
             return 0.0
         return assembly.repulsion(form.terms, _neighbours(form, atoms))
 
-    def check_gradient(self) -> None:
+    def _check_gradient(self) -> None:
         if isinstance(self._form, Geometry):
             bundled = [f'"{each}"' for each in ("Ni", "Fe") if {each} == set(self._species)]
             advice = f"the bundled set {bundled[0]}" if bundled else "an NRL or DFTB file"
@@ -168,10 +168,10 @@ class SlaterKoster(Model):
                 "another distance-dependent set."
             )
 
-    def gradient(
+    def _gradient(
         self, atoms: Atoms, by_blocks: Array, by_overlap: Array | None
     ) -> tuple[Array, Array]:
-        self.check_gradient()
+        self._check_gradient()
         form = self._form
         assert isinstance(form, Potential)
         return assembly.gradient(form.terms, _neighbours(form, atoms), by_blocks, by_overlap)

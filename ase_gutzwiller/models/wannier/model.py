@@ -14,11 +14,12 @@ from ase_gutzwiller.models.model import Model
 from ase_gutzwiller.models.tight_binding import Orbital, TightBinding
 from ase_gutzwiller.models.wannier.basis import to_harmonics, transform
 from ase_gutzwiller.models.wannier.from_arrays import crystal_from_arrays
-from ase_gutzwiller.models.wannier.matching import STRAIN_TOLERANCE, match_structure
+from ase_gutzwiller.models.wannier.matching import match_structure
 from ase_gutzwiller.models.wannier.naming import OrbitalList, checked_atoms
 from ase_gutzwiller.models.wannier.placement import Crystal
 from ase_gutzwiller.models.wannier.supercell import carry_over
 from ase_gutzwiller.models.wannier.symmetry import SymmetryReport, symmetrize
+from ase_gutzwiller.models.wannier.unknown_cell import is_other_cell, objection
 
 
 class WannierModel(Model):
@@ -63,9 +64,6 @@ class WannierModel(Model):
     ) -> None:
         crystal = crystal_from_arrays(translations, blocks, atoms, orbitals, spin_order, centres)
         vars(self).update(vars(assemble(crystal, "arrays")))
-
-    def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError(f"A model never changes: make a new one instead of setting {name}.")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return assemble, (self._crystal, self._source, self._cell, self._symmetrization)
@@ -179,11 +177,22 @@ class WannierModel(Model):
             raise ValueError(f"The model from {self._source} has no structure: give it atoms=.")
         return self._crystal.atoms
 
-    def _warn_of_another_cell(self, atoms: Atoms) -> None:
-        if self._cell is None or not isinstance(atoms, Atoms) or atoms.cell.rank < 3:
+    def _check_cell(self, atoms: Atoms) -> None:
+        if self._crystal.atoms is not None:
             return
-        stretches = np.linalg.svdvals(np.linalg.solve(self._cell, atoms.cell))
-        if np.abs(stretches - 1).max() > STRAIN_TOLERANCE:
+        cause = f"The model from {self._source} has no structure, so it"
+        remedy = "Give read_model or WannierModel the structure of the DFT run as atoms=."
+        if reason := objection(atoms, self._crystal.hamiltonian.translations, self._cell):
+            raise ValueError(f"{cause} can't follow these atoms: {reason}. {remedy}")
+        if self._cell is None:
+            warnings.warn(
+                f"{cause} can't check these atoms: electrons, k-points and results refer to the "
+                f"model's own cell. {remedy}",
+                stacklevel=2,
+            )
+
+    def _warn_of_another_cell(self, atoms: Atoms) -> None:
+        if self._cell is not None and isinstance(atoms, Atoms) and is_other_cell(self._cell, atoms):
             warnings.warn(
                 f"The model from {self._source} has no atoms and can't follow these into another "
                 "cell: k-points and electrons refer to the file's cell. Read it with atoms=.",
