@@ -109,6 +109,9 @@ def test_a_flipped_bit_is_refused_or_changes_nothing(written):
     [
         (lambda d: d.update(version=2), "format version 2.*upgrade"),
         (lambda d: d["parameters"].update(ghosts=3), "keyword 'ghosts'.*upgrade"),
+        (lambda d: d["parameters"].update(correlator="ghost"), "correlator 'ghost'.*upgrade"),
+        (lambda d: d["parameters"]["shells"][0].update(ghosts=3), "'ghosts'.*upgrade"),
+        (lambda d: d["model"].update(version=2), "version 1.*upgrade"),
         (lambda d: d.update(format="gpaw"), "not a restart file"),
         (lambda d: d.update(version="1"), "damaged.*version is '1'"),
         (lambda d: d["result"].pop("energy"), "damaged.*'energy' is missing"),

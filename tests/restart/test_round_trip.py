@@ -2,6 +2,8 @@
 
 import io
 import pickle
+from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -104,6 +106,22 @@ def test_the_same_keywords_in_any_form_keep_the_results(path, forbid_solving):
     kpts = {"gamma": True, "size": np.array([1, 3, 3])}
     back = Gutzwiller(toys.alloy(), restart=path, shells=shell, kpts=kpts, correlator="general")
     assert back.state.energy == calc.state.energy
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"kpts": range(2, 5)},
+        {"kpts": {"size": range(2, 5)}},
+        {"kpts": SimpleNamespace(kpts=np.eye(3) / 4)},
+        {"electrons": Fraction(2, 3)},
+    ],
+)
+def test_whatever_the_calculator_takes_can_be_stored(keywords, path):
+    energy = on_cosine_band(4.0, checkpoint=path, **keywords).get_potential_energy()
+    assert Gutzwiller(restart=path, **keywords).results["energy"] == energy
+    again = Gutzwiller(restart=path, maxiter=99, txt=None)
+    assert again.state.energy == pytest.approx(energy, abs=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -132,7 +132,9 @@ def damaged(path: Path, error: Exception) -> FormatError:
 
 def newer(path: Path, cause: str) -> FormatError:
     return file_error(
-        path, f"The restart file {cause}. It comes from a newer release: upgrade ase-gutzwiller."
+        path,
+        f"The restart file {cause}. Unless it was edited, it comes from a newer release: upgrade "
+        "ase-gutzwiller.",
     )
 
 

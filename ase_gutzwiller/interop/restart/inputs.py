@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,20 @@ def store_parameters(given: Mapping[str, Any], parsed: Parameters) -> dict[str, 
     """Every keyword, defaults too, so that a file keeps its meaning if a default changes."""
     normalised = {"shells": parsed.shells, "occupations": parsed.occupations}
     stored = plain_data({key: normalised.get(key, given[key]) for key in DEFAULTS})
-    return stored | {"pairing": parsed.pairing}
+    return _storable(stored) | {"pairing": parsed.pairing}
+
+
+def _storable(value: Any) -> Any:
+    """The calculator also takes numbers and sequences that JSON doesn't: a Fraction, a range."""
+    if value is None or isinstance(value, str | int | float | complex | np.ndarray):
+        return value
+    if isinstance(value, dict):
+        return {key: _storable(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_storable(item) for item in value]
+    if isinstance(value, Real):
+        return float(value)
+    return np.asarray(getattr(value, "kpts", value)).tolist()
 
 
 def store_model(model: Model) -> dict[str, Any]:

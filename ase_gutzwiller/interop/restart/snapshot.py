@@ -68,9 +68,14 @@ class Snapshot:
         if unknown := sorted(document["parameters"].keys() - DEFAULTS.keys()):
             raise archive.newer(path, f"has the unknown keyword {unknown[0]!r}")
         atoms = inputs.load_atoms(document["atoms"])
-        model = inputs.load_stored_model(document["model"])
         given = DEFAULTS | document["parameters"]
-        parsed = Parameters.parse(model, given)
+        try:
+            model = inputs.load_stored_model(document["model"])
+            parsed = Parameters.parse(model, given)
+        except (TypeError, ValueError) as error:
+            # The checksums were right, so another copy of the file would not help.
+            cause = f"has a model or a value that is not known ({str(error).rstrip('.')})"
+            raise archive.newer(path, cause) from error
         result, start = document["result"], document["start"]
         return cls(
             atoms,
