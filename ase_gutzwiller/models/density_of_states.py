@@ -21,6 +21,9 @@ class ModelLattice(ABC):
     The mean of e is zero. `onsite` (n, n) holds the levels.
     """
 
+    # Without slots, `lattice.half_width = 2` would be accepted and change nothing.
+    __slots__ = ("onsite", "orbitals", "widths")
+
     def __init__(
         self, orbitals: int | str | Sequence[str], widths: ArrayLike, onsite: ArrayLike | None
     ) -> None:
@@ -58,6 +61,8 @@ class Semicircular(ModelLattice):
         Levels in eV: one number, one for each orbital, or a Hermitian matrix.
     """
 
+    __slots__ = ()
+
     def __init__(
         self,
         orbitals: int | str | Sequence[str],
@@ -93,6 +98,8 @@ class Tabulated(ModelLattice):
     scale
         Stretches the band about its mean: one factor, or one for each orbital.
     """
+
+    __slots__ = ("_density", "_grid")
 
     def __init__(
         self,

@@ -151,6 +151,8 @@ def test_changes_that_would_have_no_effect_are_refused():
         calc.read("nickel.gutz")
     with pytest.raises(AttributeError, match="never changes"):
         read_model("Ni").electrons = 9
+    with pytest.raises(AttributeError, match="half_width"):
+        Semicircular(1).half_width = 2
 
 
 def test_bare_bands_take_no_names_of_points():
