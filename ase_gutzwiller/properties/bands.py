@@ -37,12 +37,12 @@ class ProjectedBands(Projected):
 
     @property
     def electron_weights(self) -> Array:
-        """|u|² of each Bogoliubov state, which is `select()`; 1 without pairing."""
+        """`|u|²` of each Bogoliubov state, which is `select()`; 1 without pairing."""
         return self.select()
 
     @property
     def hole_weights(self) -> Array:
-        """|v|² = 1 − |u|²."""
+        """`|v|² = 1 − |u|²`."""
         return 1 - self.select()
 
     def plot(
