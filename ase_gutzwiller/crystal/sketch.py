@@ -5,7 +5,6 @@ and each is costly. The sketch takes those steps with a handful of unknowns.
 """
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
@@ -17,10 +16,10 @@ from ase_gutzwiller.crystal.memory import Memory
 from ase_gutzwiller.crystal.problem import Problem
 from ase_gutzwiller.engine.constraints import spin_symmetries
 from ase_gutzwiller.engine.errors import ConvergenceError
-from ase_gutzwiller.engine.functional import Functional, Point
-from ase_gutzwiller.engine.ground_state import Start, has_collapsed, minimise
+from ase_gutzwiller.engine.functional import Functional
+from ase_gutzwiller.engine.ground_state import has_collapsed
 from ase_gutzwiller.engine.invariants import Transform
-from ase_gutzwiller.engine.iteration import Settings
+from ase_gutzwiller.engine.iteration import Settings, Start, minimise
 from ase_gutzwiller.engine.layout import Layout
 from ase_gutzwiller.engine.mesh_lattice import MeshLattice
 from ase_gutzwiller.engine.shell_matrices import ShellMatrices, key_of
@@ -36,7 +35,7 @@ _STATES = 2500
 
 
 def sketched_start(problem: Problem, settings: Settings) -> Start | None:
-    """None where a sketch would not pay, or would have no symmetry to use."""
+    """None where a sketch would not pay, would have no symmetry to use, or fails."""
     has_large_shell = any(len(site.names) > 3 for site in problem.sites)
     is_costly = has_large_shell and problem.layout.size > _FEWEST_UNKNOWNS
     if not is_costly or problem.parameters.correlator == "hartree-fock":
@@ -44,29 +43,15 @@ def sketched_start(problem: Problem, settings: Settings) -> Start | None:
     if problem.hamiltonian.spin == "spinor":
         return None
 
-    @cache
-    def memory() -> Memory | None:
-        """None if the sketch fails, so that a second start does not solve it again."""
-        functional = _sketch(problem)
-        loose = replace(
-            settings, tolerance=3e-3, restricted=False, maxiter=min(settings.maxiter, 20)
-        )
-        try:
-            point = minimise(functional, loose, "With like shells as one cubic site", cold_start)
-        except ConvergenceError:
-            return None
-        if has_collapsed(functional, point) or point.smallest_r < 0.3:
-            return None
-        return Memory(problem.atoms, ShellMatrices.of(functional, point), {})
-
-    def start(functional: Functional) -> Point:
-        known = memory()
-        if known is None:
-            raise ConvergenceError("The sketch gave no start.")
-        settings.announce("With the shells as they are")
-        return known.start(functional)
-
-    return start
+    functional = _sketch(problem)
+    loose = replace(settings, tolerance=3e-3, restricted=False, maxiter=min(settings.maxiter, 20))
+    try:
+        point = minimise(functional, loose, "With like shells as one cubic site", cold_start)
+    except ConvergenceError:
+        return None
+    if has_collapsed(functional, point) or point.smallest_r < 0.3:
+        return None
+    return Memory(problem.atoms, ShellMatrices.of(functional, point), {}).start
 
 
 def _sketch(problem: Problem) -> Functional:

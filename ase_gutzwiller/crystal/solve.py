@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def solve(
     def solve_normal() -> Point:
         if memory is not None and memory.is_near(problem.atoms):
             return ground_state(functional, settings, warm=memory.start)
-        sketch = sketched_start(problem, settings)
+        sketch = partial(sketched_start, problem, settings)
         return ground_state(functional, settings, rough=problem.rough_lattice(), sketch=sketch)
 
     point: Point | None

@@ -7,6 +7,7 @@ variational ground state.
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -17,9 +18,9 @@ from ase_gutzwiller.arrays import Array
 from ase_gutzwiller.engine.correlators import AtomicSolution, Correlator, make_correlator
 from ase_gutzwiller.engine.invariants import coordinates
 from ase_gutzwiller.engine.lattice import Lattice, QuasiParticles
-from ase_gutzwiller.engine.regularisation import CARRIERS, Regularised
+from ase_gutzwiller.engine.regularisation import Regularised, Regulariser
 from ase_gutzwiller.engine.site import Constraint
-from ase_gutzwiller.engine.susceptibility import susceptibility
+from ase_gutzwiller.engine.susceptibility import kinetic_form, susceptibility
 from ase_gutzwiller.threads import on_owners, thread_map
 
 
@@ -41,8 +42,8 @@ class Point:
     energy: float
     #: The tolerance to which the atoms were solved.
     accuracy: float
-    #: The error left in η and r of full and empty orbitals, if the iteration gave them up.
-    unsettled: float = 0.0
+    #: Whether the iteration gave up η and r of full and empty orbitals.
+    is_unsettled: bool = False
 
     @property
     def give(self) -> float:
@@ -69,6 +70,18 @@ class Point:
                 received.potential() + levels + atom.tethered_energy - atom.energy
             )
         return float(total - 2 * carriers * bands.free_energy)
+
+    @cached_property
+    def deficit(self) -> float:
+        """How far `merit` lies below the energy of the trial state, if it does.
+
+        W counts the hopping to first order in r* − r. Collective under MPI.
+        """
+        layout, change = self.bands.hamiltonian.layout, self.settled - self.potentials
+        total = kinetic_form(self.bands, change)
+        for site, part, received in zip(layout.sites, layout.r, self.received, strict=True):
+            total += len(site.images) * received.beyond_tangent(change[part])
+        return max(total, 0.0)
 
     @cached_property
     def uncertainty(self) -> float:
@@ -112,7 +125,7 @@ class Functional:
         constraints: Sequence[Constraint],
         correlators: Sequence[Correlator] | None = None,
     ) -> None:
-        self.carriers = 0.0 if correlator == "hartree-fock" else CARRIERS
+        self.regulariser = Regulariser(0.0) if correlator == "hartree-fock" else Regulariser()
         self.lattice, self.layout = lattice, lattice.layout
         self.correlator, self.constraints = correlator, tuple(constraints)
         self.sites = self.layout.sites
@@ -147,6 +160,11 @@ class Functional:
     def on(self, lattice: Lattice) -> "Functional":
         """The same problem, integrated in another way."""
         return Functional(lattice, self.correlator, self.constraints, self.correlators)
+
+    def with_regulariser(self, regulariser: Regulariser) -> "Functional":
+        other = copy(self)
+        other.regulariser = regulariser
+        return other
 
     @cached_property
     def identities(self) -> list[Array]:
@@ -187,7 +205,7 @@ class Functional:
             site, r = self.sites[index], potentials[layout.r[index]]
             densities = bands.densities[layout.both[index]] / len(site.images)
             return Regularised(
-                site, lattice.band_edges, lattice.bandwidth, r, densities, self.carriers
+                site, lattice.band_edges, lattice.bandwidth, r, densities, self.regulariser
             )
 
         regularised = [receive(index) for index in range(len(self.sites))]

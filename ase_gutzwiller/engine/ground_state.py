@@ -9,14 +9,16 @@ from functools import partial
 import numpy as np
 
 from ase_gutzwiller.engine.atomic_limit import atomic_limit
+from ase_gutzwiller.engine.easing import minimise_with_fading_carriers
 from ase_gutzwiller.engine.errors import ConvergenceError
 from ase_gutzwiller.engine.functional import Functional, Point
 from ase_gutzwiller.engine.invariants import coordinates
-from ase_gutzwiller.engine.iteration import Settings, Step, descend
+from ase_gutzwiller.engine.iteration import Settings, Start, Step, minimise
 from ase_gutzwiller.engine.lattice import Lattice
 from ase_gutzwiller.engine.start import carried_over, cold_start
 
-Start = Callable[[Functional], Point]
+#: Solves a simpler problem, and gives a start from it if that went well.
+Sketch = Callable[[], Start | None]
 
 #: A moment below this share of its start has collapsed.
 _COLLAPSED = 0.02
@@ -32,7 +34,7 @@ def ground_state(
     *,
     rough: Lattice | None = None,
     warm: Start | None = None,
-    sketch: Start | None = None,
+    sketch: Sketch | None = None,
 ) -> Point:
     """The lowest minimum that the start and its rivals lead to.
 
@@ -42,13 +44,12 @@ def ground_state(
     if functional.layout.size == 0:
         return cold_start(functional)
     failures = []
-    for name, start in _starts(functional, settings, rough, warm, sketch):
+    for attempt in _attempts(functional, settings, rough, warm, sketch):
         try:
-            best = minimise(functional, settings, name, start)
+            best = attempt()
             break
         except ConvergenceError as error:
-            # A sketch that fails says nothing about the problem itself.
-            failures += [error] if name else []
+            failures.append(str(error))
     else:
         raise ConvergenceError(f"{failures[0]} {_REMEDY}")
     # First-order transitions hide lower states behind a barrier.
@@ -68,51 +69,44 @@ def ground_state(
 
 
 def warn_if_unsettled(point: Point) -> None:
-    if point.unsettled:
+    if point.is_unsettled:
         warnings.warn(
             "The energy, the densities and the partly filled orbitals have converged, but the "
-            "levels and quasi-particle weights of full or empty orbitals have not (error "
-            f"{point.unsettled:.0e}). Don't use their bands.",
+            "levels and quasi-particle weights of full or empty orbitals have not. Don't use "
+            "their bands.",
             stacklevel=3,
         )
 
 
-def minimise(functional: Functional, settings: Settings, name: str, start: Start) -> Point:
-    """The minimum nearest to one start."""
-    if name:
-        settings.announce(name)
-    try:
-        return descend(functional, settings, start(functional))
-    except np.linalg.LinAlgError as error:
-        raise ConvergenceError(f"The iteration broke down ({error}).") from error
-
-
-def _starts(
+def _attempts(
     functional: Functional,
     settings: Settings,
     rough: Lattice | None,
     warm: Start | None,
-    sketch: Start | None,
-) -> Iterator[tuple[str, Start]]:
+    sketch: Sketch | None,
+) -> Iterator[Callable[[], Point]]:
+    def attempt(name: str, start: Start) -> Callable[[], Point]:
+        return partial(minimise, functional, settings, name, start)
+
     if warm is not None:
-        yield "From the last state", warm
+        yield attempt("From the last state", warm)
+    sketched = None if sketch is None else sketch()
     if rough is not None:
         with suppress(ConvergenceError):
             first = functional.on(rough)
             loose = replace(settings, tolerance=max(settings.tolerance, 1e-3))
-            point = minimise(
-                first, loose, "" if sketch else "On a coarse mesh", sketch or cold_start
-            )
+            point = minimise(first, loose, "On a coarse mesh", sketched or cold_start)
             # A coarse mesh may lose an order that the full one has, and it would not come back.
             if not (has_collapsed(first, point) or point.smallest_r < 0.2):
-                yield "On the full mesh", partial(carried_over, point=point)
-    if sketch is not None:
-        yield "", sketch
-    yield "From the bare bands", cold_start
-    if functional.correlator != "hartree-fock":
-        yield "From narrowed bands", partial(cold_start, r=0.4)
+                yield attempt("On the full mesh", partial(carried_over, point=point))
+    if sketched is not None:
+        yield attempt("With the shells as they are", sketched)
+    yield attempt("From the bare bands", cold_start)
+    if functional.correlator != "hartree-fock" and functional.sites:
+        yield partial(minimise_with_fading_carriers, functional, settings)
+        yield attempt("From narrowed bands", partial(cold_start, r=0.4))
     if any(site.moment.any() for site in functional.sites):
-        yield "From saturated moments", partial(cold_start, saturated=True)
+        yield attempt("From saturated moments", partial(cold_start, saturated=True))
 
 
 def has_collapsed(functional: Functional, point: Point) -> bool:

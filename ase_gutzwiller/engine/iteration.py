@@ -12,16 +12,15 @@ from ase_gutzwiller.engine.errors import ConvergenceError
 from ase_gutzwiller.engine.freedom import Freedom
 from ase_gutzwiller.engine.functional import Functional, Point
 from ase_gutzwiller.engine.newton import NewtonModel
+from ase_gutzwiller.engine.stalling import SPECTATOR, Headway, has_spectators
 from ase_gutzwiller.engine.stepping import NEAR, Stepper
+
+Start = Callable[[Functional], Point]
 
 _HISTORY = 12
 _BACKTRACKS = 8
 #: Rejected steps after which a start is given up, for each step that `maxiter` allows.
 _PATIENCE = 0.5
-#: Steps without a gain in energy after which full and empty orbitals keep their η and r.
-_IDLE = 10
-#: The most carriers that such an orbital has.
-_SPECTATOR = 1e-6
 
 
 class Step(NamedTuple):
@@ -47,6 +46,15 @@ class Settings:
     observe: Callable[[Functional, Point, bool], None] = lambda functional, point, converged: None
 
 
+def minimise(functional: Functional, settings: Settings, name: str, start: Start) -> Point:
+    """The minimum nearest to one start."""
+    settings.announce(name)
+    try:
+        return descend(functional, settings, start(functional))
+    except np.linalg.LinAlgError as error:
+        raise ConvergenceError(f"The iteration broke down ({error}).") from error
+
+
 def descend(functional: Functional, settings: Settings, point: Point) -> Point:
     """From `point` to the nearest minimum."""
     freedom, tolerance = Freedom(functional, settings.restricted), settings.tolerance
@@ -56,10 +64,11 @@ def descend(functional: Functional, settings: Settings, point: Point) -> Point:
     model: NewtonModel | None = None
     history: list[tuple[Array, Array]] = []
     error, violation, moved, age, sunk = 1.0, 0.0, 0.0, 0, 0
-    idle, dead_ends, frozen, unsettled = 0, 0, 0.0, 0.0
+    headway, frozen = Headway(point, stepper.merit, 10 * margin, tolerance), 0.0
     for number in range(1, settings.maxiter + 1):
-        if idle >= _IDLE and not frozen and error > 30 * tolerance and _has_spectators(point):
-            frozen, unsettled, model, history = _SPECTATOR, error, None, []
+        if not frozen and headway.is_held_up_by_spectators:
+            point = stepper.again(headway.lowest, headway.lowest.accuracy)
+            equations, frozen, model, history = freedom.equations(point), SPECTATOR, None, []
         if model is not None and model.point is not point:
             expected = freedom.length(model.step(equations))
             slow = expected > 0.2 * error and (moved > NEAR or age >= 6)
@@ -70,13 +79,16 @@ def descend(functional: Functional, settings: Settings, point: Point) -> Point:
         if model is None:
             if (adapted := stepper.adapted(point, error)) is not point:
                 point, equations, history = adapted, freedom.equations(adapted), []
-            floor = float(np.clip(0.02 * error, 1e-6, 0.02))
+            floor = 1e-6 if stepper.is_in_valley else float(np.clip(0.02 * error, 1e-6, 0.02))
             model = NewtonModel(functional, freedom, point, floor, frozen, 0.3 * tolerance)
             moved, age = 0.0, 0
         step = model.step(equations)
         error = freedom.length(step)
         violation = max(largest(point.violation), point.give)
         settings.report(Step(number, point.free_energy, error, violation, point.smallest_r**2))
+
+        headway.note_error(error)
+        stepper.is_in_valley |= headway.is_creeping
 
         converged = max(error, violation) < tolerance
         settings.observe(functional, point, converged)
@@ -87,8 +99,10 @@ def descend(functional: Functional, settings: Settings, point: Point) -> Point:
             settings.report(Step(number + 1, limit.free_energy, 0.0, 0.0, 0.0))
             return limit
         if converged:
+            if frozen and stepper.merit(point) > stepper.merit(headway.lowest) + 30 * margin:
+                raise ConvergenceError("Nearly full or empty orbitals are not settling.")
             if point.accuracy <= 10 * tolerance:
-                return replace(point, unsettled=unsettled) if frozen else point
+                return replace(point, is_unsettled=True) if frozen else point
             point = stepper.again(point, tolerance)
             equations, history = freedom.equations(point), []
             continue
@@ -108,22 +122,16 @@ def descend(functional: Functional, settings: Settings, point: Point) -> Point:
         if found is None:
             found = stepper.search(point, model, equations, _BACKTRACKS if fresh else 1)
         if found is None:
-            dead_ends += fresh
-            if dead_ends > (2 if stepper.is_careful or _has_spectators(point) else 0):
+            if fresh:
+                headway.note_dead_end()
+            if headway.dead_ends > (2 if stepper.is_careful or has_spectators(point) else 0):
                 raise ConvergenceError(f"No step lowers the energy (error {error:.1e}).")
-            idle += fresh * _IDLE // 2
             model, history = None, []
             continue
         moved += freedom.length(freedom.basis @ (found[0].potentials - point.potentials))
-        has_gained = found[0].merit < point.merit - 10 * margin
-        idle = 0 if has_gained or largest(point.violation) > tolerance else idle + 1
+        headway.note_step(found[0])
         (point, equations), age = found, age + 1
     raise ConvergenceError(
         f"Not converged in maxiter={settings.maxiter} steps "
         f"(error {max(error, violation):.1e}, wanted {tolerance:.1e})."
     )
-
-
-def _has_spectators(point: Point) -> bool:
-    """Whether an orbital is so full or empty that its η and r have no bearing on the energy."""
-    return any(site.carriers and site.roots.min() ** 2 < _SPECTATOR for site in point.received)

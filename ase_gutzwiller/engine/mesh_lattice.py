@@ -5,12 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from ase_gutzwiller.arrays import Array
-from ase_gutzwiller.engine.lattice import Hamiltonian, Lattice, QuasiParticles, batches
+from ase_gutzwiller.engine.lattice import Hamiltonian, Lattice, QuasiParticles
 from ase_gutzwiller.engine.layout import Layout
 from ase_gutzwiller.models.bloch import BlochMatrices
 from ase_gutzwiller.models.tight_binding import TightBinding
 from ase_gutzwiller.mpi.team import from_first
-from ase_gutzwiller.threads import thread_map
 from ase_gutzwiller.zone.mesh import Mesh
 from ase_gutzwiller.zone.occupations import Occupations, make_integrator
 
@@ -32,26 +31,28 @@ class MeshLattice(Lattice):
         super().__init__(layout, electrons, occupations)
         self.hopping, self.mesh, self.weights = hopping, mesh, mesh.weights
         self.integrator = make_integrator(occupations, mesh, cell)
-
-    @cached_property
-    def _everywhere(self) -> Array | None:
-        points, elements = self.mesh.points, self.layout.width**2
-        if len(points) * elements > _CACHED_ELEMENTS:
-            return None
-        parts = batches(len(points), elements)
-        return np.concatenate(thread_map(lambda part: self.hopping.bloch(points[part]), parts), 1)
+        count = len(mesh.points)
+        self._kept, self._is_kept = None, np.zeros(count, bool)
+        if count * layout.width**2 <= _CACHED_ELEMENTS:
+            channels = len(hopping.bloch(mesh.points[:1]))
+            self._kept = np.empty((channels, count, layout.width, layout.width), complex)
 
     def bloch(self, indices: Array) -> Array:
-        if self._everywhere is None:
+        """Small meshes keep what has been asked for, which on an MPI rank is its own share."""
+        if self._kept is None:
             return self.hopping.bloch(self.mesh.points[indices])
-        return self._everywhere[:, indices]
+        if len(missing := indices[~self._is_kept[indices]]):
+            self._kept[:, missing] = self.hopping.bloch(self.mesh.points[missing])
+            self._is_kept[missing] = True
+        return self._kept[:, indices]
 
     @cached_property
     def band_edges(self) -> tuple[float, float]:
         rows = self.layout.shell_rows
         count = len(self.mesh.points)
         sample = np.arange(0, count, 1 + count * self.layout.width**2 // 2**16)
-        energies = np.linalg.eigvalsh(self.bloch(sample)[..., rows[:, None], rows])
+        matrices = self.hopping.bloch(self.mesh.points[sample])
+        energies = np.linalg.eigvalsh(matrices[..., rows[:, None], rows])
         return float(energies.min(initial=0.0)), float(energies.max(initial=0.0))
 
     def solve(self, potentials: Array, near: QuasiParticles | None = None) -> QuasiParticles:

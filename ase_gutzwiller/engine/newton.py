@@ -36,10 +36,10 @@ class NewtonModel:
         frozen: float = 0.0,
         slack: float = 0.0,
     ) -> None:
-        self.point = point
+        self.point, self.frozen = point, frozen
         layout = functional.layout
         susceptibility = functional.susceptibility(point.bands)
-        received = susceptibility * (1 - 2 * functional.carriers)
+        received = susceptibility * (1 - 2 * functional.regulariser.carriers)
         for site, part, regularised in zip(layout.sites, layout.r, point.received, strict=True):
             received[part, part] += len(site.images) * regularised.derivative()
         kernel = functional.kernel(point)

@@ -7,6 +7,8 @@ Localised orbitals. Below `LOCALISED`, a small field on r holds it away from zer
 atomic ground state stays unique. It is exactly zero above, and the energy is carried to r = 0.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ase_gutzwiller.arrays import Array, dagger
@@ -16,6 +18,13 @@ from ase_gutzwiller.engine.site import Site
 CARRIERS = 1e-8
 #: An eigenvalue of r below this (Z < 4e-4) is that of a Mott-localised orbital.
 LOCALISED = 0.02
+
+
+class Regulariser(NamedTuple):
+    """The carriers that are added, and the pinning field as a share of its usual strength."""
+
+    carriers: float = CARRIERS
+    pinning: float = 1.0
 
 
 def _mirrored(
@@ -46,8 +55,9 @@ class Regularised:
         scale: float,
         r: Array,
         densities: Array,
-        carriers: float,
+        regulariser: Regulariser,
     ) -> None:
+        carriers, pinning = regulariser
         self._general = general = site.invariants.general
         hermitian = site.invariants.hermitian
         self._r, self.carriers = r, carriers
@@ -64,7 +74,7 @@ class Regularised:
         density, self._share, self._edge, self.quarter_power = (
             orbitals * values[:, None]
         ) @ dagger(orbitals)
-        self._strength = LOCALISED / 2 * (scale + site.interaction_scale)
+        self._strength = pinning * LOCALISED / 2 * (scale + site.interaction_scale)
         self.smallest_r = float(np.linalg.svd(combine(general, r), compute_uv=False)[-1])
         #: √(ρ(1−ρ)) and its eigenvectors.
         self.roots, self.orbitals = roots, orbitals
@@ -97,10 +107,15 @@ class Regularised:
     def _added(self, r: Array) -> Array:
         return self._carried(r) + self._pinning(r) if self.is_localised else self._carried(r)
 
-    def potential(self) -> float:
-        """The function of r whose gradient is the added Y."""
-        wall = np.trace(self._wall(self._r, 3)).real if self.is_localised else 0.0
-        return float(self._carried(self._r) @ self._r / 2 + LOCALISED / 3 * wall)
+    def potential(self, change: Array | float = 0.0) -> float:
+        """V(r + change), the function whose gradient is the added Y."""
+        r = self._r + change
+        wall = np.trace(self._wall(r, 3)).real if self.is_localised or np.any(change) else 0.0
+        return float(self._carried(r) @ r / 2 + LOCALISED / 3 * wall)
+
+    def beyond_tangent(self, change: Array) -> float:
+        """V(r + change) − V(r) − V′(r)·change."""
+        return self.potential(change) - self.potential() - float(self._added(self._r) @ change)
 
     def derivative(self) -> Array:
         """∂(added Y)/∂r; shape (p_r, p_r)."""

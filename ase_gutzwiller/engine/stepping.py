@@ -23,6 +23,9 @@ _LEAST_RADIUS = 0.1
 _NARROW = 0.4
 #: The tether comes off below this error, and is on for one in three turns of rejected steps.
 _SLACK, _TURN = 3e-3, 5
+#: Eigenvalues of the Jacobian above this belong to a valley's walls.
+_STIFF = 0.05
+_CORRECTIONS = 4
 
 
 class Stepper:
@@ -32,6 +35,7 @@ class Stepper:
         self._functional, self._freedom, self._tolerance = functional, freedom, tolerance
         self._radius, self.troubles, self.is_careful = _RADIUS, 0, False
         self.has_overshot, self._is_tethered, self._troubles_before = False, False, 0
+        self.is_in_valley = False
         self._has_r = functional.correlator != "hartree-fock"
         # The space of `multiplet` turns with ρ, which magnifies any give where orbitals mix.
         self._may_tether = functional.correlator != "multiplet" or all(
@@ -60,6 +64,12 @@ class Stepper:
         with suppress(ConvergenceError):
             return self.again(point, point.accuracy)
         return point
+
+    def merit(self, point: Point) -> float:
+        """W, raised where it is no upper bound. Twice the deficit makes the solution a minimum."""
+        if self._has_r and (self.is_careful or self.troubles):
+            return point.merit + 2 * point.deficit
+        return point.merit
 
     def again(self, point: Point, accuracy: float) -> Point:
         """The atoms solved anew at the same potentials."""
@@ -96,9 +106,10 @@ class Stepper:
         length, damping = self._freedom.length, 0.0
         step, radius = model.step(equations), self._radius
         error, self._reserve = length(step), None
+        least = 1e-6 if self.is_in_valley else 1e-3
         for attempt in range(trials):
             while length(step) > radius:
-                damping = max(damping * min(3, max(1.3, length(step) / radius)), 1e-3)
+                damping = max(damping * min(3, max(1.3, length(step) / radius)), least)
                 step = model.step(equations, damping)
             found = self._attempt(point, model, step, 1 / (1 + damping), error)
             if found is not None:
@@ -120,36 +131,58 @@ class Stepper:
         self, point: Point, model: NewtonModel, step: Array, fraction: float, error: float
     ) -> tuple[Point, Array] | None:
         functional, freedom = self._functional, self._freedom
-        unknowns, fields = np.split(step, [len(freedom.units)])
         accuracy = float(np.clip(0.02 * error, self._tolerance, 3e-3))
-        bands = self._bands(point, unknowns @ freedom.basis)
         try:
-            trial = self._evaluate(bands, point.fields + fields, point, fraction, accuracy)
-        except ConvergenceError:
+            trial = self._after(point, step, fraction, accuracy)
+        except (ConvergenceError, np.linalg.LinAlgError):
             self.troubles += 1
             return None
+        if self.is_in_valley:
+            trial = self._on_valley_floor(trial, model.frozen, freedom.length(step))
         equations = freedom.equations(trial)
         closer = (
             freedom.length(model.step(equations)) < error - min(freedom.length(step), error) / 4
         )
         if self._is_better(point, trial, closer or error < self._tolerance):
             return trial, equations
-        small = trial.merit - point.merit < 1e-4 * functional.lattice.bandwidth
+        small = self.merit(trial) - self.merit(point) < 1e-4 * functional.lattice.bandwidth
         if closer and small and self._reserve is None:
             self._reserve = trial, equations
         return None
+
+    def _after(self, point: Point, step: Array, fraction: float, accuracy: float) -> Point:
+        unknowns, fields = np.split(step, [len(self._freedom.units)])
+        bands = self._bands(point, unknowns @ self._freedom.basis)
+        return self._evaluate(bands, point.fields + fields, point, fraction, accuracy)
+
+    def _on_valley_floor(self, point: Point, frozen: float, stride: float) -> Point:
+        """Newton steps in the stiff directions alone, after a stride along a bent valley."""
+        freedom, limit = self._freedom, 2 * stride
+        with suppress(ConvergenceError, np.linalg.LinAlgError):
+            for _ in range(_CORRECTIONS):
+                model = NewtonModel(self._functional, freedom, point, _STIFF, frozen)
+                step = model.step(freedom.equations(point))
+                length = freedom.length(step)
+                if not max(1e-3 * stride, self._tolerance) < length < limit:
+                    break
+                accuracy = float(np.clip(0.01 * length, self._tolerance, point.accuracy))
+                trial = self._after(point, step, 1.0, accuracy)
+                if not self._is_better(point, trial, closer=True):
+                    break
+                point, limit = trial, 0.7 * length
+        return point
 
     def _is_better(self, point: Point, trial: Point, closer: bool) -> bool:
         """Lower in energy; or closer to the root, where the energy can't tell."""
         functional, freedom = self._functional, self._freedom
         bandwidth = functional.lattice.bandwidth
-        rise = trial.merit - point.merit + trial.fields @ (trial.held - point.held)
+        rise = self.merit(trial) - self.merit(point) + trial.fields @ (trial.held - point.held)
         penalty = 0.2 * bandwidth * (np.abs(trial.violation).sum() - np.abs(point.violation).sum())
         distance = freedom.length(freedom.basis @ (trial.potentials - point.potentials))
         # A straight step leaves curved constraints at second order, which the next one mends.
         penalty -= np.clip(penalty, 0, 0.2 * bandwidth * len(point.violation) * distance**2)
         noise = point.uncertainty + trial.uncertainty
-        noise += bandwidth * (1e-13 + functional.carriers * distance)
+        noise += bandwidth * (1e-13 + functional.regulariser.carriers * distance)
         if closer and (not freedom.is_variational or rise + min(penalty, 0) < noise):
             return True
         return bool(rise + penalty < -noise / 4 * (distance < NEAR))
@@ -199,6 +232,8 @@ class Stepper:
         that is filled only by hybridisation.
         """
         moved = point.potentials + change
+        if not self._functional.regulariser.pinning:
+            return moved
         for site, part in zip(self._functional.sites, self._functional.layout.r, strict=True):
             general = site.invariants.general
             matrices = combine(general, np.array([point.potentials, moved, point.settled])[:, part])

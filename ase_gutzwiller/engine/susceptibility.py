@@ -77,6 +77,25 @@ def along(state: QuasiParticles, directions: Array) -> Array:
     return layout.degeneracy * (total + total.T) / 2
 
 
+def kinetic_form(state: QuasiParticles, direction: Array) -> float:
+    """T(δr) = Σ_k Tr f δr ε δr†, for the r of a direction (P,) in x."""
+    layout = state.hamiltonian.layout
+    rows = layout.shell_rows
+    r = layout.changes(direction)[1][:, None, rows[:, None], rows]
+    cost = layout.channels * layout.width**3
+    points, weights = _sample(state.weights, max(_FEWEST_POINTS, int(_BUDGET / 20 / cost)))
+
+    def on_batch(part: Array) -> float:
+        indices = points[part]
+        moved = dagger(r) @ state.eigenvectors(indices)[:, :, rows]
+        hopping = state.hamiltonian.hopping(indices)[..., rows[:, None], rows]
+        energies = (moved.conj() * (hopping @ moved)).sum(axis=2).real
+        return (energies * state.filling.occupations[:, indices]).sum(axis=(0, 2)) @ weights[part]
+
+    parts = batches(len(points), layout.channels * layout.width**2)
+    return layout.degeneracy * float(sum(shared_map(on_batch, parts)))
+
+
 def _act(operators: Array, vectors: Array) -> Array:
     """(channel, p, n, m), (channel, k, m, band) -> (channel, k, p, n, band)."""
     channels, count, width, _ = operators.shape

@@ -20,7 +20,7 @@ from ase_gutzwiller import (
     WannierModel,
     solve_model,
 )
-from ase_gutzwiller.engine import iteration
+from ase_gutzwiller.engine import stalling
 from ase_gutzwiller.engine.semidefinite import ConstrainedLevel
 
 SWEEP = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "convergence_sweep.py"))
@@ -147,7 +147,7 @@ def test_giving_up_empty_orbitals_warns_and_keeps_the_rest(monkeypatch):
         return solve_model(Semicircular(2), Kanamori(6, 1.2), electrons=1.5, moment=1.5)
 
     converged = half_metal()
-    monkeypatch.setattr(iteration, "_IDLE", 0)
+    monkeypatch.setattr(stalling, "_IDLE", 0)
     with pytest.warns(UserWarning, match="full or empty orbitals have not"):
         given_up = half_metal()
     assert given_up.energy == pytest.approx(converged.energy, abs=1e-7)

@@ -12,9 +12,9 @@ import numpy as np
 from ase_gutzwiller.arrays import Array
 from ase_gutzwiller.engine.errors import ConvergenceError
 from ase_gutzwiller.engine.functional import Functional, Point
-from ase_gutzwiller.engine.ground_state import Start, ground_state, minimise, warn_if_unsettled
+from ase_gutzwiller.engine.ground_state import ground_state, warn_if_unsettled
 from ase_gutzwiller.engine.invariants import combine, coordinates
-from ase_gutzwiller.engine.iteration import Settings, Step
+from ase_gutzwiller.engine.iteration import Settings, Start, Step, minimise
 from ase_gutzwiller.engine.outcome import common_shift, free_energy, physical_energy
 from ase_gutzwiller.engine.pairing.lifting import ELECTRONS, PairedSite, lifted, lifted_amplitude
 from ase_gutzwiller.engine.shell_matrices import ShellMatrices

@@ -10,15 +10,15 @@ from ase_gutzwiller.crystal.problem import Problem
 from ase_gutzwiller.engine.errors import ConvergenceError
 from ase_gutzwiller.engine.freedom import Freedom
 from ase_gutzwiller.engine.functional import Functional, Point
-from ase_gutzwiller.engine.ground_state import Start, ground_state
-from ase_gutzwiller.engine.iteration import Settings
+from ase_gutzwiller.engine.ground_state import ground_state
+from ase_gutzwiller.engine.iteration import Settings, Start
 from ase_gutzwiller.engine.lattice import Hamiltonian, batches
 from ase_gutzwiller.engine.mesh_lattice import MeshLattice
 from ase_gutzwiller.engine.newton import NewtonModel
 from ase_gutzwiller.engine.outcome import make_result
 from ase_gutzwiller.engine.start import carried_over, check_total_moment
 from ase_gutzwiller.engine.stepping import Stepper
-from ase_gutzwiller.threads import shared_map
+from ase_gutzwiller.threads import on_owners, shared_map
 from ase_gutzwiller.zone.mesh import make_mesh
 
 #: The engine's tolerance for the first solution, which the steps here then finish.
@@ -74,7 +74,11 @@ class Branch:
 
     def _lattice(self, size: Array) -> MeshLattice:
         problem = self._problem
-        mesh = make_mesh(problem.atoms, {"size": size, "gamma": True}, problem._for_reduction)
+        kpts = {"size": size, "gamma": True}
+        # Each direction's mesh is reduced on another rank.
+        (mesh,) = on_owners(
+            lambda own: [make_mesh(problem.atoms, kpts, problem._for_reduction) for _ in own], 1
+        )
         return problem.lattice(mesh, problem.parameters.occupations)
 
     def _settings(self, tolerance: float) -> Settings:

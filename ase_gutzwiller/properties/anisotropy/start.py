@@ -10,7 +10,7 @@ from ase_gutzwiller.atom.harmonics import spin_rotation
 from ase_gutzwiller.crystal.memory import Memory
 from ase_gutzwiller.crystal.solve import solve
 from ase_gutzwiller.engine.errors import ConvergenceError
-from ase_gutzwiller.engine.ground_state import Start
+from ase_gutzwiller.engine.iteration import Start
 from ase_gutzwiller.engine.log import Log
 from ase_gutzwiller.properties.anisotropy.magnet import Magnet, turning
 
