@@ -75,7 +75,7 @@ def fit_energies(
     for index, atoms in enumerate(structures):
         with _blaming(f"structures[{index}]"):
             references.append(Reference.of(atoms))
-            start.tight_binding(atoms)
+            start._tight_binding(atoms)
     for index, source in enumerate(bands):
         with _blaming(f"bands[{index}]"):
             band_references.append(ReferenceBands.of(source, start, window))

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Iterator, Sized
+from contextlib import AbstractContextManager, nullcontext
 from time import monotonic
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -18,6 +19,12 @@ def is_watched(stream: Any) -> bool:
     if _is_cell_output(stream):
         return True
     return not getattr(stream, "closed", False) and bool(getattr(stream, "isatty", bool)())
+
+
+def bars_cleared(stream: Any) -> AbstractContextManager[Any]:
+    """Takes any bars off the screen while a line is written to it."""
+    module = sys.modules.get("tqdm") if is_watched(stream) else None
+    return nullcontext() if module is None else module.tqdm.external_write_mode(stream)
 
 
 def _is_cell_output(stream: Any) -> bool:

@@ -8,9 +8,10 @@ every rank must call them, and never from a cached property that only some ranks
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import cache, partial
+from functools import cached_property, partial
+from threading import Lock
 from typing import Any, TypeVar
 
 import numpy as np
@@ -30,11 +31,36 @@ _SMALLEST_SHARE = 2**11
 _workers: ContextVar[int | None] = ContextVar("workers", default=None)
 
 
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
+class _Blas:
+    """BLAS's limit belongs to the process: the first calculation sets it, the last lifts it."""
 
-    return ThreadpoolController().select(user_api="blas")
+    def __init__(self) -> None:
+        self._lock, self._users, self._limiter = Lock(), 0, ExitStack()
+
+    @cached_property
+    def _pools(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+
+    @contextmanager
+    def on_one_thread(self) -> Iterator[int]:
+        """Gives the threads that BLAS had, which are one if another calculation has taken them."""
+        with self._lock:
+            allowed = min((pool["num_threads"] for pool in self._pools.info()), default=1)
+            if not self._users:
+                self._limiter.enter_context(self._pools.limit(limits=1))
+            self._users += 1
+        try:
+            yield allowed
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limiter.close()
+
+
+_BLAS = _Blas()
 
 
 @contextmanager
@@ -43,13 +69,12 @@ def own_threads() -> Iterator[None]:
     if _workers.get() is not None:
         yield
         return
-    allowed = min((pool["num_threads"] for pool in _blas().info()), default=1)
-    token = _workers.set(min(allowed, core_share() or allowed))
-    try:
-        with _blas().limit(limits=1):
+    with _BLAS.on_one_thread() as allowed:
+        token = _workers.set(min(allowed, core_share() or allowed))
+        try:
             yield
-    finally:
-        _workers.reset(token)
+        finally:
+            _workers.reset(token)
 
 
 def worker_count() -> int:

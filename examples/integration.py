@@ -30,7 +30,7 @@ SCHEMES = {
 model = read_model("Ni-Buenemann")
 fcc = bulk("Ni", a=3.52)
 cubic = bulk("Ni", "sc", a=2.5)
-fcc_operations = find_operations(fcc, model.tight_binding(fcc), [0], soc=False)
+fcc_operations = find_operations(fcc, model._tight_binding(fcc), [0], soc=False)
 
 
 def band_energy(atoms, operations, bands, electrons, occupations, divisions):

@@ -31,8 +31,6 @@ CLASSES += [State, ShellResult, ProjectedBands, ProjectedDOS, FermiCut, FermiShe
 #: Python and ASE fix these names.
 INHERITED = {*dir(Exception), *dir(Calculator), *dir(GetOutputsMixin)}
 INHERITED |= {"accepts_bandpath_keyword", "set_atoms"}
-#: Only the package's other layers call these, and the API page leaves them out.
-INTERNAL = {"tight_binding", "tensor", "quadrature", "support", "widths"}
 
 
 @pytest.mark.parametrize("kind", CLASSES, ids=lambda kind: kind.__name__)
@@ -42,4 +40,4 @@ def test_every_member_is_named_in_the_manual(kind):
     named = set(re.findall(r"\w+", " ".join(quoted)))
     members = {*dir(kind), *(field.name for field in (fields(kind) if is_dataclass(kind) else ()))}
     public = {name for name in members if not name.startswith("_")}
-    assert public - named - INHERITED - INTERNAL == set()
+    assert public - named - INHERITED == set()

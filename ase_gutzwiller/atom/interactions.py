@@ -29,7 +29,7 @@ class Interaction(ABC):
                 object.__setattr__(self, field.name, finite_number(value, name))
 
     @abstractmethod
-    def tensor(self, orbitals: Sequence[str]) -> Array:
+    def _tensor(self, orbitals: Sequence[str]) -> Array:
         """U_abcd over the named orbitals; shape (n, n, n, n)."""
 
     def todict(self) -> dict[str, Any]:
@@ -55,7 +55,7 @@ class Slater(Interaction):
             raise ValueError(f"Slater's ratio F4/F2 can't be negative, got {self.ratio}.")
         _warn_if_swapped(self)
 
-    def tensor(self, orbitals: Sequence[str]) -> Array:
+    def _tensor(self, orbitals: Sequence[str]) -> Array:
         ell = _common_ell(self, orbitals)
         f2 = 14 * self.J / (1 + self.ratio)
         integrals = ([self.U], [self.U, 5 * self.J], [self.U, f2, self.ratio * f2])[ell]
@@ -74,7 +74,7 @@ class Racah(Interaction):
         super().__post_init__()
         warn_of_unit(self.B, "Racah's B", 5, "meV or cm⁻¹")
 
-    def tensor(self, orbitals: Sequence[str]) -> Array:
+    def _tensor(self, orbitals: Sequence[str]) -> Array:
         if _common_ell(self, orbitals) != 2:
             raise ValueError(
                 f"Racah parameters describe d orbitals, not {', '.join(orbitals)}: "
@@ -99,7 +99,7 @@ class Kanamori(Interaction):
         super().__post_init__()
         _warn_if_swapped(self)
 
-    def tensor(self, orbitals: Sequence[str]) -> Array:
+    def _tensor(self, orbitals: Sequence[str]) -> Array:
         between = self.U - 2 * self.J if self.U_prime is None else self.U_prime
         unit = np.eye(len(orbitals))
         pairs = np.einsum("ab,cd->abcd", unit, unit)

@@ -121,4 +121,4 @@ def check_interaction(interaction: object, orbitals: Sequence[str]) -> None:
             f"A shell holds at most {MAX_ORBITALS} orbitals (f shells are not supported), got "
             f"{len(orbitals)}: correlate fewer orbitals."
         )
-    interaction.tensor(orbitals)
+    interaction._tensor(orbitals)

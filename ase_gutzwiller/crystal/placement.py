@@ -27,7 +27,7 @@ class Placement:
 
     @cached_property
     def tensor(self) -> Array:
-        return self.shell.interaction.tensor(self.shell.orbitals)
+        return self.shell.interaction._tensor(self.shell.orbitals)
 
     @cached_property
     def orbital_moment(self) -> Array:

@@ -56,7 +56,7 @@ class Problem:
         parameters.model._check_cell(atoms)
         self.atoms = atoms = _near_home(atoms, parameters.model)
         self.parameters = parameters
-        bare = parameters.model.tight_binding(atoms)
+        bare = parameters.model._tight_binding(atoms)
         self.placements = place_shells(atoms, bare, parameters)
         pairing = parameters.pairing if for_pairing else None
         if parameters.pairing is not None and not self.placements:

@@ -30,7 +30,7 @@ class DosLattice(Lattice):
     ) -> None:
         super().__init__(layout, electrons, occupations)
         self._model = model
-        self._widths = np.diag(np.tile(model.widths, layout.width // len(model.widths)))
+        self._widths = np.diag(np.tile(model._widths, layout.width // len(model._widths)))
         self._is_sharp = occupations.width == 0
         name = "gaussian" if self._is_sharp else occupations.name
         self._shape, self._splits = SHAPES[name], np.array(_SPLITS[name])
@@ -38,8 +38,8 @@ class DosLattice(Lattice):
 
     @cached_property
     def band_edges(self) -> tuple[float, float]:
-        lowest, highest = self._model.support
-        return lowest * self._model.widths.max(), highest * self._model.widths.max()
+        lowest, highest = self._model._support
+        return lowest * self._model._widths.max(), highest * self._model._widths.max()
 
     def solve(self, potentials: Array, near: QuasiParticles | None = None) -> QuasiParticles:
         layout = self.layout
@@ -55,9 +55,9 @@ class DosLattice(Lattice):
 
         def quadrature(level: float) -> tuple[Array, Array]:
             crossings = bands.crossings(level + offsets)
-            lowest, highest = self._model.support
+            lowest, highest = self._model._support
             inside = crossings[(lowest < crossings) & (crossings < highest)]
-            return self._model.quadrature(np.unique(np.round(inside, 13)))
+            return self._model._quadrature(np.unique(np.round(inside, 13)))
 
         def excess(level: float) -> tuple[float, float]:
             nodes, weights = quadrature(level)
@@ -65,7 +65,7 @@ class DosLattice(Lattice):
             count = self._shape.occupation(x).sum(axis=(0, 2)) @ weights
             return count - target, self._shape.delta(x).sum(axis=(0, 2)) @ weights / self._width
 
-        edges = bands.energies(np.array(self._model.support))
+        edges = bands.energies(np.array(self._model._support))
         bottoms, tops = np.sort(edges[:, 0], axis=None), np.sort(edges[:, 1], axis=None)
         reach = self._splits[-1] * self._width
         bottoms, tops = (

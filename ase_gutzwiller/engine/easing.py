@@ -4,7 +4,6 @@ Their energy goes as the square root of their carriers, so W has the tip of a co
 vanish. Added carriers round the tip. The minimum is followed while they are taken away.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 
 from ase_gutzwiller.engine.errors import ConvergenceError
@@ -38,8 +37,11 @@ def minimise_with_fading_carriers(functional: Functional, settings: Settings) ->
 
     loose = replace(settings, tolerance=1e-2, maxiter=min(settings.maxiter, _STEPS))
     for carriers in _STAGES:
-        with suppress(ConvergenceError):
+        try:
             stage(carriers, loose)
+        except ConvergenceError:
+            if not visited:
+                raise
     rounded = stage(SPECTATOR, settings)
     if not rounded.received:
         return rounded

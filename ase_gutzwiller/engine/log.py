@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from os import PathLike
+from pathlib import Path
 from time import perf_counter
 from typing import IO, Any
 
@@ -11,12 +12,14 @@ from ase_gutzwiller.engine.iteration import Step
 from ase_gutzwiller.engine.result import Result
 from ase_gutzwiller.engine.summary import summary
 from ase_gutzwiller.mpi.team import is_writer
-from ase_gutzwiller.progress import Bar, is_watched
+from ase_gutzwiller.progress import Bar, bars_cleared, is_watched
 
 
 def check_txt(txt: Any) -> None:
     if not (txt is None or isinstance(txt, str | PathLike) or hasattr(txt, "write")):
         raise TypeError(f"txt must be None, '-', a path or an open file; got {txt!r}.")
+    if isinstance(txt, str | PathLike) and not (folder := Path(txt).parent).is_dir():
+        raise FileNotFoundError(f"txt names the folder {folder}, which does not exist: create it.")
 
 
 class Log:
@@ -30,8 +33,9 @@ class Log:
             return
         # A console that can't show Å or ³ must not end the calculation.
         encoding = getattr(self._stream, "encoding", None) or "utf-8"
-        self._stream.write(text.encode(encoding, "replace").decode(encoding) + "\n")
-        getattr(self._stream, "flush", lambda: None)()
+        with bars_cleared(self._stream):
+            self._stream.write(text.encode(encoding, "replace").decode(encoding) + "\n")
+            getattr(self._stream, "flush", lambda: None)()
 
     def announce(self, name: str) -> None:
         self(f"\n{name}\nstep   time/s     free energy/eV      error  constraints   least Z")

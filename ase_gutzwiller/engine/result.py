@@ -26,6 +26,8 @@ class FrozenMap(Mapping[Key, Value]):
         self._items = dict(items)
 
     def __getitem__(self, key: Key) -> Value:
+        if key not in self._items:
+            raise KeyError(f"{key!r} is not one of {list(self._items)}")
         return self._items[key]
 
     def __iter__(self) -> Iterator[Key]:

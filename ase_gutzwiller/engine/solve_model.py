@@ -25,6 +25,7 @@ from ase_gutzwiller.engine.constraints import (
 )
 from ase_gutzwiller.engine.correlators import check_correlator
 from ase_gutzwiller.engine.dos_lattice import DosLattice
+from ase_gutzwiller.engine.footprint import check_memory
 from ase_gutzwiller.engine.functional import Functional
 from ase_gutzwiller.engine.ground_state import ground_state
 from ase_gutzwiller.engine.invariants import Transform
@@ -115,6 +116,7 @@ def solve_model(
     with own_threads(), open_log(txt) as log:
         log(f"Gutzwiller, {correlator}: {lattice!r}, {interaction!r}, {electrons:g} electrons")
         bare = DosLattice(Layout(len(names), spin, [site]), electrons, lattice, scheme)
+        check_memory(bare.layout, correlator, {})
         functional = Functional(bare, correlator, constraints)
         settings = Settings(tolerance, maxiter, report=log.report, announce=log.announce)
         if gap is None:
@@ -123,6 +125,7 @@ def solve_model(
             layout, held = lift_problem(
                 bare.layout, constraints, [gap], electrons, np.zeros((0, 3))
             )
+            check_memory(layout, paired_correlator(correlator), {})
             bands = PairedDosLattice(layout, bare, lattice)
             paired = PairedFunctional(bands, paired_correlator(correlator), held)
             found = compete(
@@ -158,14 +161,14 @@ def _site(
     """The shell, with those candidate symmetries that its Hamiltonian and moment have."""
     names = lattice.orbitals
     size = len(names)
-    tensor, orbital = interaction.tensor(names), orbital_moment(names)
+    tensor, orbital = interaction._tensor(names), orbital_moment(names)
     if zeta:
         check_spin_orbit(orbital, names)
     levels = np.kron(np.eye(2), lattice.onsite)
     kept = np.array(
         [
             levels + zeta * spin_orbit(orbital),
-            np.kron(np.eye(2), np.diag(lattice.widths)),
+            np.kron(np.eye(2), np.diag(lattice._widths)),
             np.kron(np.tensordot(moment, PAULI, 1), np.eye(size)),
         ]
     )

@@ -1,5 +1,7 @@
 """The first point of a calculation."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ase_gutzwiller.arrays import Array
@@ -80,12 +82,16 @@ def cold_start(functional: Functional, *, r: float = 1.0, saturated: bool = Fals
     # The fields take up what they can of the mean field, above all its Hartree shift.
     fields = np.linalg.lstsq(functional.field_directions.T, bands.potentials - guess)[0]
     guess = guess + fields @ functional.field_directions
-    try:
+    with suppress(ConvergenceError):
         return functional.evaluate(bands, fields, guess, None, _ACCURACY)
+    try:
+        reach = functional.lattice.bandwidth
+        return functional.evaluate(bands, fields, guess, None, _ACCURACY, reach)
     except ConvergenceError:
-        return functional.evaluate(
-            bands, fields, guess, None, _ACCURACY, functional.lattice.bandwidth
-        )
+        if r != 1:
+            raise
+    # At large U no single φ may have a polarised ρ, and wider bands stand for a smaller U.
+    return cold_start(functional, r=2.0, saturated=saturated)
 
 
 def carried_over(functional: Functional, point: Point) -> Point:

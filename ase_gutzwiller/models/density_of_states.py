@@ -22,7 +22,7 @@ class ModelLattice(ABC):
     """
 
     # Without slots, `lattice.half_width = 2` would be accepted and change nothing.
-    __slots__ = ("onsite", "orbitals", "widths")
+    __slots__ = ("_widths", "onsite", "orbitals")
 
     def __init__(
         self, orbitals: int | str | Sequence[str], widths: ArrayLike, onsite: ArrayLike | None
@@ -35,16 +35,16 @@ class ModelLattice(ABC):
                 f"The band width must be one positive number, or one for each of the {size} "
                 f"orbitals; got {widths!r}."
             )
-        self.widths = frozen(np.broadcast_to(scales, size))
+        self._widths = frozen(np.broadcast_to(scales, size))
         self.onsite = frozen(_levels(onsite, size))
 
     @property
     @abstractmethod
-    def support(self) -> tuple[float, float]:
+    def _support(self) -> tuple[float, float]:
         """The lowest and highest e."""
 
     @abstractmethod
-    def quadrature(self, breaks: Array) -> tuple[Array, Array]:
+    def _quadrature(self, breaks: Array) -> tuple[Array, Array]:
         """Nodes e and weights for integrands that are smooth between the given values of e."""
 
 
@@ -72,10 +72,10 @@ class Semicircular(ModelLattice):
         super().__init__(orbitals, half_width, onsite)
 
     @property
-    def support(self) -> tuple[float, float]:
+    def _support(self) -> tuple[float, float]:
         return -1.0, 1.0
 
-    def quadrature(self, breaks: Array) -> tuple[Array, Array]:
+    def _quadrature(self, breaks: Array) -> tuple[Array, Array]:
         # With e = sin θ the density's square root is gone.
         edges = np.union1d(np.arcsin(breaks), np.linspace(-np.pi / 2, np.pi / 2, 5))
         angles, weights = _panels(edges, _NODES, _WEIGHTS)
@@ -83,7 +83,7 @@ class Semicircular(ModelLattice):
         return np.sin(angles), weights / weights.sum()
 
     def __repr__(self) -> str:
-        return f"Semicircular({list(self.orbitals)}, half_width={self.widths.tolist()})"
+        return f"Semicircular({list(self.orbitals)}, half_width={self._widths.tolist()})"
 
 
 class Tabulated(ModelLattice):
@@ -123,16 +123,16 @@ class Tabulated(ModelLattice):
         present = np.flatnonzero(values)
         used = slice(max(present[0] - 1, 0), present[-1] + 2)
         self._grid, self._density = grid[used], values[used]
-        nodes, weights = self.quadrature(np.zeros(0))
+        nodes, weights = self._quadrature(np.zeros(0))
         mean = float(nodes @ weights)
         self._grid = self._grid - mean
         self.onsite = frozen(self.onsite + mean * np.eye(len(self.orbitals)))
 
     @property
-    def support(self) -> tuple[float, float]:
+    def _support(self) -> tuple[float, float]:
         return float(self._grid[0]), float(self._grid[-1])
 
-    def quadrature(self, breaks: Array) -> tuple[Array, Array]:
+    def _quadrature(self, breaks: Array) -> tuple[Array, Array]:
         edges = np.union1d(breaks, self._grid)
         # Only the short intervals of a fine table can do with two nodes.
         at_break = np.isin(edges, breaks)

@@ -29,7 +29,7 @@ class Model(ABC):
         super().__setattr__(name, value)
 
     @abstractmethod
-    def tight_binding(self, atoms: Atoms) -> TightBinding:
+    def _tight_binding(self, atoms: Atoms) -> TightBinding:
         """The Hamiltonian of `atoms`. Raises ValueError if the model does not fit them."""
 
     @abstractmethod
@@ -51,7 +51,7 @@ class Model(ABC):
         return None if (counts := self._valences(atoms)) is None else float(counts.sum())
 
     def _check_cell(self, atoms: Atoms) -> None:  # noqa: B027
-        """Raise if `tight_binding(atoms)` would describe another cell than that of `atoms`."""
+        """Raise if `_tight_binding(atoms)` would describe another cell than that of `atoms`."""
 
     def _valences(self, atoms: Atoms) -> Array | None:
         """The electrons of each neutral atom, from which charges count; None if unknown."""
@@ -77,7 +77,7 @@ class Model(ABC):
     ) -> tuple[Array, Array]:
         """The derivatives of Σ by_blocks·H + Σ by_overlap·S + `repulsion`.
 
-        The weights are real, with the shape (R, n, n) of `tight_binding(atoms).blocks[0]`, and
+        The weights are real, with the shape (R, n, n) of `_tight_binding(atoms).blocks[0]`, and
         need not be symmetric. Returns ∂/∂positions (N, 3) in eV/Å and ∂/∂strain (3, 3) in eV.
         """
         self._check_gradient()
@@ -96,7 +96,7 @@ class Model(ABC):
         points = np.atleast_2d(np.asarray(getattr(kpts, "kpts", kpts), float))
         if points.ndim != 2 or points.shape[1] != 3 or not np.isfinite(points).all():
             raise ValueError(f"kpts must be finite, with shape (k, 3); got shape {points.shape}.")
-        hamiltonian = self.tight_binding(atoms)
+        hamiltonian = self._tight_binding(atoms)
         batches = 1 + len(points) * hamiltonian.onsite.size // _BATCH_ELEMENTS
         energies = [
             np.linalg.eigvalsh(hamiltonian.bloch(batch))

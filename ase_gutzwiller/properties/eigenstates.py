@@ -6,6 +6,7 @@ import numpy as np
 
 from ase_gutzwiller.arrays import Array
 from ase_gutzwiller.crystal.state import State
+from ase_gutzwiller.limits import require_memory
 from ase_gutzwiller.threads import own_threads, thread_map
 
 #: Levels that lie closer than this, in eV, are degenerate.
@@ -19,6 +20,9 @@ def in_batches(state: State, function: Callable[[Array], Array], kpts: Array) ->
     with own_threads():
         step = min(1 + _BATCH_ELEMENTS // state._hamiltonian.bloch(kpts[:1]).size, _BATCH_POINTS)
         sample = function(kpts[:1])
+        # Callers hold a few arrays of this size at once.
+        purpose = f"the bands on {len(kpts):.3g} k-points", "Use fewer k-points."
+        require_memory({purpose: 3.0 * sample.nbytes * len(kpts)})
         values = np.empty((len(sample), len(kpts), *sample.shape[2:]), sample.dtype)
 
         def fill(first: int) -> None:

@@ -49,7 +49,7 @@ def check_gradient(parameters: Parameters, atoms: Atoms, wants_stress: bool) -> 
 
 
 def _has_uncorrelated_orbitals(parameters: Parameters, atoms: Atoms) -> bool:
-    hamiltonian = parameters.model.tight_binding(atoms)
+    hamiltonian = parameters.model._tight_binding(atoms)
     placements = place_shells(atoms, hamiltonian, parameters)
     return sum(len(each.orbitals) for each in placements) < len(hamiltonian.orbitals)
 

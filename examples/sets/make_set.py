@@ -82,7 +82,7 @@ RECIPES = {
 def bare_occupation(model: SlaterKoster, symbol: str, width: float = 0.05) -> float:
     """The d electrons on each atom of an element, without interaction, on some 60 000 points."""
     atoms = model.atoms
-    hamiltonian = model.tight_binding(atoms)
+    hamiltonian = model._tight_binding(atoms)
     is_d = [o.name in GROUPS["d"] and atoms.symbols[o.atom] == symbol for o in hamiltonian.orbitals]
     energies, weights = [], []
     for kpts in np.array_split(monkhorst_pack((39, 39, 39)), 39):

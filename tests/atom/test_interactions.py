@@ -74,16 +74,17 @@ def test_orbital_moment_is_cartesian_whatever_the_local_axes(turn):
 @seeded
 @given(ells, energies, energies, turns)
 def test_spherical_interactions_are_rotationally_invariant(ell, u, j, turn):
-    tensor = Slater(u, j).tensor(ORBITALS[ell])
+    tensor = Slater(u, j)._tensor(ORBITALS[ell])
     basis = rotation_matrix(ell, Rotation.from_rotvec(turn).as_matrix())
     assert_allclose(rotate_tensor(tensor, basis), tensor, atol=1e-11)
 
 
+@pytest.mark.filterwarnings("ignore:.*has J above U")
 @seeded
 @given(energies, energies, st.integers(0, 99))
 def test_kanamori_is_the_same_in_all_real_orbitals(u, j, seed):
     basis = ortho_group.rvs(5, random_state=seed)
-    tensor, other = (Kanamori(u, j, prime).tensor(GROUPS["d"]) for prime in (None, u))
+    tensor, other = (Kanamori(u, j, prime)._tensor(GROUPS["d"]) for prime in (None, u))
     assert_allclose(rotate_tensor(tensor, basis), tensor, atol=1e-11)
     assert np.abs(rotate_tensor(other, basis) - other).max() > 0.1 * j
 
@@ -99,9 +100,9 @@ def test_racah_slater_and_kanamori_agree(a, b, c):
         "t2g": Kanamori(a + 4 * b + 3 * c, 3 * b + c),
         "eg": Kanamori(a + 4 * b + 3 * c, 4 * b + c),
     }.items():
-        assert_allclose(racah.tensor(GROUPS[shell]), other.tensor(GROUPS[shell]), atol=1e-10)
+        assert_allclose(racah._tensor(GROUPS[shell]), other._tensor(GROUPS[shell]), atol=1e-10)
     kanamori = Kanamori(a + 4 * b / 5, 3 * b / 5)
-    assert_allclose(Slater(a, b).tensor(GROUPS["p"]), kanamori.tensor(GROUPS["p"]), atol=1e-10)
+    assert_allclose(Slater(a, b)._tensor(GROUPS["p"]), kanamori._tensor(GROUPS["p"]), atol=1e-10)
 
 
 def test_fock_operators_are_those_of_jordan_and_wigner():
@@ -114,7 +115,7 @@ def test_fock_operators_are_those_of_jordan_and_wigner():
 
 
 def test_the_d_shell_conserves_spin_and_orbital_momentum():
-    hamiltonian = two_body(spin_orbital_tensor(Racah(9, 0.09, 0.4).tensor(GROUPS["d"])))
+    hamiltonian = two_body(spin_orbital_tensor(Racah(9, 0.09, 0.4)._tensor(GROUPS["d"])))
     for component in *spin_moment(5), *orbital_moment(GROUPS["d"]):
         operator = one_body(component)
         assert abs(hamiltonian @ operator - operator @ hamiltonian).max() < 1e-10

@@ -33,7 +33,7 @@ def spaces(shell):
 @cache
 def levels(shell, interaction):
     """{N: {name: eigenvalues}}. Each term must be an invariant subspace."""
-    hamiltonian = two_body(spin_orbital_tensor(interaction.tensor(orbital_names(shell))))
+    hamiltonian = two_body(spin_orbital_tensor(interaction._tensor(orbital_names(shell))))
     found = {}
     for number, name, states, vectors in spaces(shell):
         acted = hamiltonian[states][:, states] @ vectors
@@ -143,7 +143,7 @@ def test_other_orbitals_are_named_by_spin():
 def test_terms_keep_their_energy_in_any_spin_orbitals(shell):
     names, interaction = orbital_names(shell), Slater(U, J)
     basis = unitary_group.rvs(2 * len(names), random_state=1)
-    hamiltonian = coulomb(interaction.tensor(names), basis)
+    hamiltonian = coulomb(interaction._tensor(names), basis)
     for number, name, states, vectors in term_spaces(names, basis):
         block = vectors.conj().T @ hamiltonian[np.ix_(states, states)] @ vectors
         assert_allclose(

@@ -68,7 +68,7 @@ def test_around_mean_field_cancels_the_mean_field_of_even_orbitals():
 def polarised(splittings, signs=(1,)):
     """The cubic toy, with p levels that are split by hand."""
     atoms = Atoms("Si", cell=[2.6] * 3, pbc=True).repeat((len(signs), 1, 1))
-    bare = SP.tight_binding(atoms)
+    bare = SP._tight_binding(atoms)
     names = [orbital.name for orbital in bare.orbitals]
     field = np.diag(np.kron(signs, [0, 1, 1, 1])) * splittings / 2
     home = ~bare.translations.any(axis=1)[:, None, None]

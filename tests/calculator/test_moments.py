@@ -27,7 +27,7 @@ from ase_gutzwiller import Kanamori, Shell
 def test_the_reported_matrices_rebuild_the_state():
     """r, η and the Fermi level give the bands, densities, charges and energy terms anew."""
     atoms = attach(rattled_trio(0.5), SP, shells=[p_shell(moment=0.4)], kpts=(1, 2, 3))
-    state, bare = atoms.calc.state, SP.tight_binding(atoms)
+    state, bare = atoms.calc.state, SP._tight_binding(atoms)
     hopping = bare.bloch(monkhorst_pack((1, 2, 3)))[0]
     rows = [slice(1, 4), slice(5, 8)]
     levels = [hopping.mean(axis=0)[each, each] for each in rows]

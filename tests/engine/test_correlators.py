@@ -23,7 +23,7 @@ def solved(name, shell, collinear):
     unit = np.eye(2 * len(names))
     symmetries = Transform(unit, True), Transform(np.kron(PAULI[2].real, np.eye(len(names))))
     levels = np.diag(random.normal(0, 0.2, len(unit)))
-    tensor = Kanamori(1.5, 0.25).tensor(names)
+    tensor = Kanamori(1.5, 0.25)._tensor(names)
     site = Site("", names, levels, tensor, orbital_moment(names), symmetries * collinear, ())
     bases = site.invariants
     arguments = np.concatenate(

@@ -164,3 +164,13 @@ def test_bad_arguments(changes, message):
 def test_bad_lattices(kind, arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         kind(*arguments)
+
+
+def test_an_unknown_key_lists_the_known_ones():
+    with pytest.raises(KeyError, match=r"'3F' is not one of .*³T1"):
+        t2g().shells[0].term_probabilities[2]["3F"]
+
+
+def test_a_log_in_a_missing_folder_is_refused(tmp_path):
+    with pytest.raises(FileNotFoundError, match="absent, which does not exist: create it"):
+        solve_model(Semicircular(1), Kanamori(1), electrons=1, txt=tmp_path / "absent" / "log")

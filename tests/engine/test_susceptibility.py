@@ -50,3 +50,20 @@ def test_the_route_for_many_sites_gives_the_same(case, monkeypatch):
     rule = np.array(np.polynomial.legendre.leggauss(60)) + np.array([[1], [0]])
     monkeypatch.setattr(pair_susceptibility, "_nodes", lambda beta, highest: beta / 4 * rule)
     assert_allclose(module.susceptibility(lattice, bands), exact, atol=1e-10)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_kinetic_form_is_the_curvature_of_a_fixed_determinant(case):
+    lattice, bands = random_bands(*CASES[case])
+    layout, points = lattice.layout, np.arange(len(lattice.weights))
+    step = np.random.default_rng(1).normal(0, 0.3, layout.size)
+    vectors = bands.eigenvectors(points)[:, :, : layout.width]
+
+    def energy(potentials):
+        eta, r = (each[:, None] for each in layout.matrices(potentials))
+        matrices = r @ lattice.bloch(points) @ r.conj().mT + eta
+        levels = np.einsum("ckan,ckab,ckbn->ckn", vectors.conj(), matrices, vectors).real
+        return layout.degeneracy * (levels * bands.filling.occupations).sum((0, 2)) @ bands.weights
+
+    behind, here, ahead = (energy(bands.potentials + sign * step) for sign in (-1, 0, 1))
+    assert module.kinetic_form(bands, step) == pytest.approx((ahead + behind) / 2 - here, rel=1e-9)

@@ -108,7 +108,7 @@ SAVED = {
 def assert_exact_gradient(model, atoms, seed):
     """Compare with central differences along one random displacement and one random strain."""
     random = np.random.default_rng(seed)
-    start = model.tight_binding(atoms)
+    start = model._tight_binding(atoms)
     by_blocks, by_overlap = random.normal(size=(2, *start.blocks.shape[1:]))
     if start.overlap is None:
         by_overlap = None
@@ -117,7 +117,7 @@ def assert_exact_gradient(model, atoms, seed):
         moved = atoms.copy()
         moved.cell = atoms.cell @ (np.eye(3) + strain)
         moved.positions = (atoms.positions + displacement) @ (np.eye(3) + strain)
-        now = model.tight_binding(moved)
+        now = model._tight_binding(moved)
         assert np.array_equal(now.translations, start.translations)
         overlap = 0.0 if by_overlap is None else (by_overlap * now.overlap).sum()
         return (by_blocks * now.blocks[0]).sum() + overlap + model.repulsion(moved)

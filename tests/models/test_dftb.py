@@ -46,7 +46,7 @@ def test_columns_reach_their_matrix_elements(model, r):
     # Along z each integral is one element: s, pz, px, dxy, dz2 and dxz are 0, 2, 3, 4, 6 and 7.
     rows, columns = np.array([[6, 7, 4, 2, 3, 2, 3, 0, 0, 0], [6, 7, 4, 6, 7, 2, 3, 6, 2, 0]])
     for one, other in ("Ni", "Ni"), ("Ni", "O"), ("O", "Ni"):
-        hamiltonian = model.tight_binding(dimer(r, [one, other]))
+        hamiltonian = model._tight_binding(dimer(r, [one, other]))
         size = 9 if one == "Ni" else 4
         blocks = np.array([hamiltonian.onsite[0] / Hartree, hamiltonian.overlap[0]])
         padded = np.zeros((2, 9, 9))
@@ -58,7 +58,7 @@ def test_columns_reach_their_matrix_elements(model, r):
 def test_the_atom_line(family, model):
     oxide = dimer(4, "NiO")
     levels = np.repeat([-0.16, -0.03, -0.2, -0.9, -0.3], [1, 3, 5, 1, 3])
-    assert model.tight_binding(oxide).onsite[0].diagonal() == pytest.approx(Hartree * levels)
+    assert model._tight_binding(oxide).onsite[0].diagonal() == pytest.approx(Hartree * levels)
     assert list(model._valences(oxide)) == [10, 6]
     assert model.shells is model._charging_energies(dimer(4)) is None
     with pytest.warns(UserWarning, match="without self-consistent charges"):
@@ -93,12 +93,12 @@ def test_a_missing_repulsion_must_be_wanted(tmp_path):
 @pytest.mark.parametrize("r", [7.0, 8.0])
 def test_the_table_ends_smoothly(model, r):
     weights = np.ones((1, 18, 18))
-    assert model.tight_binding(dimer(r + 1e-7)).blocks == pytest.approx(
-        model.tight_binding(dimer(r - 1e-7)).blocks, abs=1e-7
+    assert model._tight_binding(dimer(r + 1e-7)).blocks == pytest.approx(
+        model._tight_binding(dimer(r - 1e-7)).blocks, abs=1e-7
     )
     after, before = (model._gradient(dimer(r + x), weights, weights)[0] for x in (1e-7, -1e-7))
     assert after == pytest.approx(before, abs=1e-6)
-    assert model.tight_binding(dimer(r + 1e-7)).overlap[0, :9, 9:].any() == (r < 8)
+    assert model._tight_binding(dimer(r + 1e-7)).overlap[0, :9, 9:].any() == (r < 8)
 
 
 @seeded
@@ -110,7 +110,7 @@ def test_gradient(model, seed):
 
 
 def test_orbitals(family, tmp_path):
-    chosen = read_model(family, orbitals={"Ni": "ds"}).tight_binding(dimer(4, "NiO"))
+    chosen = read_model(family, orbitals={"Ni": "ds"})._tight_binding(dimer(4, "NiO"))
     assert "".join(orbital.name[0] for orbital in chosen.orbitals) == "sdddddsppp"
     documented = read_nickel(tmp_path, skf_text("Ni", "Ni") + "<Shells>3d 4s </Shells>")
     assert documented.bands(dimer(4), GAMMA).shape == (1, 12)
@@ -148,7 +148,7 @@ def test_families(model, tmp_path):
     with pytest.raises(FormatError, match=r"O-O\.skf is needed.*partners="):
         read_model(own / "Ni-O.skf")
     with pytest.raises(ValueError, match=r"Atom 1 is O, .* needs O-O\.skf"):
-        read_model(own).tight_binding(oxide)
+        read_model(own)._tight_binding(oxide)
     (own / "O-Ni.skf").write_text(skf_text("Ni", "O"))
     with pytest.raises(ValueError, match="no integrals between O s and Ni d"):
         read_model(own, partners=other)
@@ -157,7 +157,7 @@ def test_families(model, tmp_path):
         read_model(own, partners=other)
     (own / "O-Ni.skf").unlink()
     with pytest.raises(ValueError, match=r"pair Ni-O, which atom 0 \(Ni\) and atom 1 \(O\) need"):
-        read_model(own, partners=other).tight_binding(oxide)
+        read_model(own, partners=other)._tight_binding(oxide)
 
 
 def test_a_file_must_say_its_species(tmp_path):
@@ -231,9 +231,9 @@ def test_published_overlaps_are_those_of_real_functions():
     cluster = bulk("NiO", "rocksalt", a=1.4, cubic=True)
     cluster.pbc = False
     cluster.rattle(0.1, seed=2)
-    assert np.linalg.eigvalsh(model.tight_binding(cluster).overlap[0])[0] > 0
+    assert np.linalg.eigvalsh(model._tight_binding(cluster).overlap[0])[0] > 0
     for pair, integrals in ("O-Ni", ["pds", "pdp"]), ("Ni-O", ["sps"]), ("O-Ni", ["sps"]):
         wrong = model.todict()
         rows = wrong["tables"][pair]["rows"] = np.array(wrong["tables"][pair]["rows"])
         rows[:, [10 + files.COLUMNS.index(name) for name in integrals]] *= -1
-        assert np.linalg.eigvalsh(load_model(wrong).tight_binding(cluster).overlap[0])[0] < 0
+        assert np.linalg.eigvalsh(load_model(wrong)._tight_binding(cluster).overlap[0])[0] < 0

@@ -82,7 +82,7 @@ def test_character_tells_which_element_holds_which_band(share):
     atoms = bulk("LiH", "rocksalt", a=4.0)
     hoppings = {"Li-H": {"distance": 2.0, "sss": -0.4}, "Li-Li": {}, "H-H": {}}
     known = SlaterKoster({"Li": {"s": 4 * share}, "H": {"s": 2.0}}, hoppings)
-    energies, vectors = np.linalg.eigh(known.tight_binding(atoms).bloch(KPTS)[0])
+    energies, vectors = np.linalg.eigh(known._tight_binding(atoms).bloch(KPTS)[0])
     fit = fit_slater_koster(
         energies[:, ::-1],
         "s",
@@ -121,7 +121,7 @@ def calculator():
 
 
 def wannier_model():
-    hamiltonian = D_BANDS.tight_binding(ATOMS)
+    hamiltonian = D_BANDS._tight_binding(ATOMS)
     orbitals = {"Ni": [orbital.name for orbital in hamiltonian.orbitals]}
     return WannierModel(
         hamiltonian.translations, hamiltonian.blocks[0], atoms=ATOMS, orbitals=orbitals

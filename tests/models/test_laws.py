@@ -89,7 +89,7 @@ def oxide():
 @pytest.mark.parametrize(("length", "fade"), [(1.8, 1.0), (3.1, 0.5)])
 def test_a_dimer_has_the_documented_terms(read, length, fade):
     model, atoms = read(TEXT), Atoms("NiO", [[0, 0, 0], [0, 0, length]])
-    hamiltonian = model.tight_binding(atoms)
+    hamiltonian = model._tight_binding(atoms)
     index = {orbital.name: i for i, orbital in enumerate(hamiltonian.orbitals)}
     x, ratio = length / 2.1 - 1, 2.1 / length
     density = 0.25 * ratio**6 * fade
@@ -120,7 +120,7 @@ def test_forces_fade_out_at_the_cutoff(read):
     model = read(TEXT)
     for length, largest in (3.4 - 1e-8, 1e-3), (3.4, 0), (3.6, 0):
         atoms = Atoms("NiO", [[0, 0, 0], [0, 0, length]])
-        weights = np.ones_like(model.tight_binding(atoms).blocks[0])
+        weights = np.ones_like(model._tight_binding(atoms).blocks[0])
         assert np.abs(model._gradient(atoms, weights, None)[0]).max() <= largest
 
 
@@ -147,7 +147,7 @@ def test_round_trips(read, tmp_path):
         model.write(tmp_path / "written.sk")
         assert read_model(tmp_path / "written.sk") == model
         assert load_model(decode(encode(model.todict()))) == model
-        model.tight_binding(oxide())
+        model._tight_binding(oxide())
         assert len({pickle.loads(pickle.dumps(model)), model}) == 1
     assert model != read(TEXT)
 
@@ -197,11 +197,11 @@ def test_faults_name_their_line(read, old, new, message):
 
 def test_structures_that_do_not_fit_name_their_atoms(read):
     with pytest.raises(ValueError, match=r"atom 0 \(Ni\) and atom 1 \(O\) are 1.300 .* from 1.400"):
-        read(TEXT).tight_binding(Atoms("NiO", [[0, 0, 0], [0, 0, 1.3]]))
+        read(TEXT)._tight_binding(Atoms("NiO", [[0, 0, 0], [0, 0, 1.3]]))
     with pytest.raises(ValueError, match="Atom 0 is Fe"):
         read(TEXT).count_electrons(bulk("Fe"))
     with pytest.raises(ValueError, match=r"lacks the pair O-O.*atom 1 \(O\)"):
-        read(TEXT.replace("hopping O O\n  none\n", "")).tight_binding(oxide())
+        read(TEXT.replace("hopping O O\n  none\n", ""))._tight_binding(oxide())
 
 
 def test_a_tabulated_set_has_valences_but_no_forces():

@@ -42,7 +42,7 @@ def rattled(atoms, seed):
 @pytest.mark.parametrize("tag", ["NN00000", "NN00001", "ON00000"])
 def test_a_dimer_follows_the_published_formulae(read, tag):
     r = 4.7
-    hamiltonian = read(nrl_text(tag)).tight_binding(dimer(r))
+    hamiltonian = read(nrl_text(tag))._tight_binding(dimer(r))
     screening = 1 / (1 + np.exp((r - files.CUTOFF) / files.WIDTH + 5))
     density = np.exp(-(files.DECAY**2) * r) * screening
     levels = files.LEVELS @ density ** np.array([0, 2 / 3, 4 / 3, 2])
@@ -69,7 +69,7 @@ def test_dialects_and_layouts_agree(read):
     assert read(nrl_text("NN00002", dialect=True, five_terms=True)) == original
     assert read(nrl_text(dialect=True, five_terms=True) + "1.0\n0.0\n") == original
     changed = read(nrl_text(five_terms=True, cube_root=0.1))
-    shift = changed.tight_binding(dimer(4)).onsite - original.tight_binding(dimer(4)).onsite
+    shift = changed._tight_binding(dimer(4)).onsite - original._tight_binding(dimer(4)).onsite
     density = np.exp(-(files.DECAY**2) * 4) / (1 + np.exp(-6))
     assert shift[0] == pytest.approx(0.1 * Rydberg * density ** (1 / 3) * np.eye(18))
 
@@ -83,7 +83,7 @@ def test_gradient(read, seed, tag):
 
 def test_nothing_jumps_at_the_cut_off(read):
     model = read(nrl_text())
-    inside, outside = (model.tight_binding(dimer(files.CUTOFF + x)) for x in (-1e-6, 1e-6))
+    inside, outside = (model._tight_binding(dimer(files.CUTOFF + x)) for x in (-1e-6, 1e-6))
     assert inside.blocks == pytest.approx(outside.blocks, abs=1e-10)
     assert inside.overlap == pytest.approx(outside.overlap, abs=1e-12)
     weights = np.ones((1, 18, 18))
@@ -96,13 +96,13 @@ def test_electrons_charging_and_range(read):
     model = read(nrl_text())
     assert (model.count_electrons(dimer(4)), model.repulsion(dimer(4))) == (20, 0)
     assert model.atoms is model.shells is model._charging_energies(dimer(4)) is None
-    assert len(read(nrl_text(orbitals=4)).tight_binding(dimer(4)).orbitals) == 8
+    assert len(read(nrl_text(orbitals=4))._tight_binding(dimer(4)).orbitals) == 8
     for charging, energy in (3, 3), ("neutral", np.inf):
         assert (
             list(read(nrl_text(), charging=charging)._charging_energies(dimer(4))) == [energy] * 2
         )
     with pytest.raises(ValueError, match=r"atom 0 \(Ni\) and atom 1 \(Ni\).*from 1.860 Å"):
-        model.tight_binding(dimer(3))
+        model._tight_binding(dimer(3))
     assert read(nrl_text(), closest=1.5).bands(dimer(3), [0, 0, 0]).shape == (1, 18)
     with pytest.raises(ValueError, match="Unknown charging 'hubbard'"):
         read(nrl_text(), charging="hubbard")

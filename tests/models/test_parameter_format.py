@@ -175,6 +175,7 @@ shells = st.builds(
 )
 
 
+@pytest.mark.filterwarnings("ignore:.*(has J above U|far more than in any material)")
 @settings(derandomize=True, deadline=None, max_examples=40, database=None)
 @given(
     st.lists(numbers, min_size=4, max_size=4), st.text(), st.none() | st.lists(shells, max_size=1)

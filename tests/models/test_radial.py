@@ -105,7 +105,7 @@ def test_blocks_turn_with_the_crystal(seed, sign):
     )
     ells = [ell for symbol in atoms.symbols for ell in range(3 if symbol == "Ni" else 2)]
     turn = block_diag(*(rotation_matrix(ell, rotation) for ell in ells))
-    before, after = MODEL.tight_binding(atoms), MODEL.tight_binding(turned)
+    before, after = MODEL._tight_binding(atoms), MODEL._tight_binding(turned)
     assert np.allclose(after.blocks, turn @ before.blocks @ turn.T, rtol=0, atol=1e-10)
     assert np.allclose(after.overlap, turn @ before.overlap @ turn.T, rtol=0, atol=1e-12)
     assert MODEL.repulsion(turned) == pytest.approx(MODEL.repulsion(atoms))
@@ -128,7 +128,7 @@ def test_every_term_of_a_dimer():
         curve(length)[0][0] for curve in (there.hopping, back.hopping, there.onsite)
     )
     density = embedding.density["Ni", "O"](length)[0]
-    matrix = MODEL.tight_binding(atoms).onsite[0]
+    matrix = MODEL._tight_binding(atoms).onsite[0]
     s, pz, dz2, dxz, far_s, far_pz, far_px = 0, 2, 6, 7, 9, 11, 12
     assert matrix == pytest.approx(matrix.T)
     assert matrix[s, far_s] == pytest.approx((forward[0] + backward[0]) / 2)
@@ -145,7 +145,7 @@ def test_every_term_of_a_dimer():
 
 
 def test_a_lone_atom():
-    hamiltonian = MODEL.tight_binding(Atoms("O"))
+    hamiltonian = MODEL._tight_binding(Atoms("O"))
     assert hamiltonian.blocks == pytest.approx(2 * np.eye(4)[None, None])
     by_positions, by_strain = MODEL._gradient(Atoms("O"), hamiltonian.overlap, hamiltonian.overlap)
     assert not by_positions.any()
@@ -154,7 +154,7 @@ def test_a_lone_atom():
 
 def test_errors_name_the_atoms():
     with pytest.raises(ValueError, match=r"too close.*atom 1 \(O\) and atom 2 \(Ni\) are 0.800 Å"):
-        MODEL.tight_binding(Atoms("NiONi", [[0, 0, 0], [0, 0, 2], [0, 0, 2.8]]))
+        MODEL._tight_binding(Atoms("NiONi", [[0, 0, 0], [0, 0, 2], [0, 0, 2.8]]))
     with pytest.raises(ValueError, match="Atom 1 is H, but the set has only Ni, O"):
         MODEL.count_electrons(Atoms("OH"))
     with pytest.raises(ValueError, match=r"by_overlap must be real, with the shape \(1, 4, 4\)"):
@@ -162,7 +162,7 @@ def test_errors_name_the_atoms():
 
 
 def test_bloch_matrices_are_those_of_lowdin_orbitals():
-    hamiltonian = MODEL.tight_binding(oxide(3))
+    hamiltonian = MODEL._tight_binding(oxide(3))
     (matrix,), (overlap,) = hamiltonian.bloch_pair(KPOINT)
     values, vectors = eigh(overlap)
     root = vectors * values**0.5 @ vectors.conj().T

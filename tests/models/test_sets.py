@@ -22,7 +22,7 @@ X, L = [0.5, 0, 0.5], [0.5, 0.5, 0.5]
 
 def fill(model, atoms, size):
     """The Fermi level, and the electrons in each group of the first atom's orbitals."""
-    hamiltonian = model.tight_binding(atoms)
+    hamiltonian = model._tight_binding(atoms)
     # An irrational shift leaves no two points equivalent, which samples best.
     kpts = monkhorst_pack((size,) * 3) + np.array([0.17, 0.29, 0.41]) / size
     energies, vectors = np.linalg.eigh(hamiltonian.bloch(kpts)[0])

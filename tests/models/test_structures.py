@@ -59,7 +59,7 @@ def turned(atoms, rotation):
 
 def in_cartesian_orbitals(model, atoms, rotation):
     """H(k) between Cartesian harmonics that are then turned by `rotation`."""
-    hamiltonian = model.tight_binding(atoms)
+    hamiltonian = model._tight_binding(atoms)
     firsts = [o for o in hamiltonian.orbitals if o.name in ("s", "py", "dxy")]
     change = block_diag(
         *(rotation_matrix("spd".index(o.name[0]), rotation @ o.axes.T) for o in firsts)
@@ -84,7 +84,7 @@ def test_hamiltonian_turns_with_the_structure(name, seed, sign):
 @pytest.mark.parametrize("name", ["bulk", "vacancy", "cluster", "Fe", "Co", "NiO"])
 def test_unrotated_crystals_get_exactly_cartesian_axes(name):
     model, atoms = PIECES[name]
-    for orbital in model.tight_binding(atoms).orbitals:
+    for orbital in model._tight_binding(atoms).orbitals:
         np.testing.assert_array_equal(orbital.axes, np.eye(3))
 
 
@@ -92,7 +92,7 @@ def test_unrotated_crystals_get_exactly_cartesian_axes(name):
 def test_axes_are_the_nearest_of_the_cubic_frames(model):
     small = Rotation.from_rotvec([0.2, -0.3, 0.1]).as_matrix()
     for cubic in Rotation.create_group("O").as_matrix()[::5]:
-        axes = model.tight_binding(turned(bulk("Ni"), small @ cubic)).orbitals[0].axes
+        axes = model._tight_binding(turned(bulk("Ni"), small @ cubic)).orbitals[0].axes
         np.testing.assert_allclose(axes, small.T, atol=1e-13)
 
 
@@ -139,8 +139,8 @@ def test_slab_follows_pbc_whatever_its_third_vector():
 
 
 def test_vacancy_removes_rows_and_columns():
-    full = NICKEL.tight_binding(bulk("Ni").repeat(2)).bloch(KPOINT[None])[0, 0]
-    holed = NICKEL.tight_binding(without(bulk("Ni").repeat(2), 0)).bloch(KPOINT[None])[0, 0]
+    full = NICKEL._tight_binding(bulk("Ni").repeat(2)).bloch(KPOINT[None])[0, 0]
+    holed = NICKEL._tight_binding(without(bulk("Ni").repeat(2), 0)).bloch(KPOINT[None])[0, 0]
     np.testing.assert_allclose(holed, full[9:, 9:], atol=1e-13)
 
 
@@ -180,7 +180,7 @@ def rattled(amplitude):
 )
 def test_other_structures_are_refused_with_the_reason(atoms, reason):
     with pytest.raises(ValueError, match=reason):
-        NICKEL.tight_binding(atoms)
+        NICKEL._tight_binding(atoms)
 
 
 def test_only_split_levels_need_cubic_axes():
@@ -188,6 +188,6 @@ def test_only_split_levels_need_cubic_axes():
     atoms = turned(bulk("Ni", "hcp", a=2.5), Rotation.from_rotvec([1, 0, 0]).as_matrix())
     split = FREE.replace(species={"Ni": {"t2g": 0, "eg": 1}}, hoppings=table)
     with pytest.raises(ValueError, match="no cubic axes"):
-        split.tight_binding(atoms)
-    orbitals = split.replace(species={"Ni": {"d": 0}}).tight_binding(atoms).orbitals
+        split._tight_binding(atoms)
+    orbitals = split.replace(species={"Ni": {"d": 0}})._tight_binding(atoms).orbitals
     np.testing.assert_array_equal(orbitals[0].axes, np.eye(3))

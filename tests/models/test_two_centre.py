@@ -39,7 +39,7 @@ def dimer():
     levels = {"s": 0.0, "p": 0.0, "d": 0.0}
     hoppings = {"Ga-As": {"distance": 2.0, **V}, "Ga-Ga": {}, "As-As": {}}
     model = SlaterKoster({"Ga": levels, "As": levels}, hoppings)
-    matrix = model.tight_binding(Atoms("GaAs2", [[0, 0, 0], 2 * DIRECTION, [2, 0, 0]])).onsite[0]
+    matrix = model._tight_binding(Atoms("GaAs2", [[0, 0, 0], 2 * DIRECTION, [2, 0, 0]])).onsite[0]
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-14)
     index = {name: position for position, name in enumerate(QUANTUM_NUMBERS)}
     return lambda first, second: matrix[index[first], 9 + index[second]]
@@ -82,7 +82,7 @@ def test_a_pair_may_be_given_from_either_end():
     common = {"distance": 2.447, "sss": -1.6, "pps": 2.9, "ppp": -0.8}
     atoms, none = bulk("GaAs", "zincblende", a=5.65), {"Ga-Ga": {}, "As-As": {}}
     forth, back = (
-        SlaterKoster(species, none | {pair: common | integrals}).tight_binding(atoms).blocks
+        SlaterKoster(species, none | {pair: common | integrals})._tight_binding(atoms).blocks
         for pair, integrals in [
             ("Ga-As", {"sps": 2.5, "pss": 1.9}),
             ("As-Ga", {"sps": 1.9, "pss": 2.5}),

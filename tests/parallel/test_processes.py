@@ -3,16 +3,19 @@
 import multiprocessing
 import pickle
 import sys
+from contextvars import Context
 from copy import deepcopy
 from operator import attrgetter
 
 import pytest
 from ase.parallel import DummyMPI
 from restart.cases import assert_identical, converged, on_cosine_band, trio
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from ase_gutzwiller import ConvergenceError, Gutzwiller, Kanamori, Semicircular, solve_model
 from ase_gutzwiller.mpi import launch
 from ase_gutzwiller.mpi.turns import in_turns, pause
+from ase_gutzwiller.threads import own_threads
 
 
 @pytest.mark.parametrize(
@@ -147,3 +150,18 @@ def test_scans_run_under_joblib():
     for (atoms, result), own in zip(outcomes, scan, strict=True):
         assert atoms.calc.results["energy"] == pytest.approx(own.get_potential_energy(), abs=1e-9)
         assert result.energy == pytest.approx(solved(own)[1].energy, abs=1e-9)
+
+
+def test_overlapping_calculations_give_blas_its_threads_back():
+    def allowed():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2):
+        before = allowed()
+        first, second = ((Context(), own_threads()) for _ in range(2))
+        for context, manager in first, second:
+            context.run(manager.__enter__)
+        first[0].run(first[1].__exit__, None, None, None)
+        assert allowed() == {1}
+        second[0].run(second[1].__exit__, None, None, None)
+        assert allowed() == before

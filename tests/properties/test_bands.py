@@ -241,7 +241,7 @@ def test_the_quasiparticle_hamiltonian_reads_back(kind, tmp_path):
     paths = calc.write_quasiparticle_hr(tmp_path / "qp")
     assert len(paths) == len(calc.state.eigenvalues)
     model = read_model(tmp_path / "qp")
-    levels = np.linalg.eigvalsh(model.tight_binding(None).bloch(calc.state.kpoints))
+    levels = np.linalg.eigvalsh(model._tight_binding(None).bloch(calc.state.kpoints))
     assert_allclose(levels, calc.state.eigenvalues, atol=1e-9)
 
 

@@ -12,10 +12,13 @@ from restart.cases import trio
 
 from ase_gutzwiller import (
     Gutzwiller,
+    Semicircular,
+    Slater,
     limits,
     magnetic_anisotropy,
+    solve_model,
 )
-from ase_gutzwiller.crystal import footprint
+from ase_gutzwiller.engine import footprint
 
 
 def nickel(repeat=1, moment=0.6, **parameters):
@@ -173,3 +176,13 @@ def test_a_bad_limit_is_named(monkeypatch):
     monkeypatch.setenv(limits.OVERRIDE, "16G")
     with pytest.raises(ValueError, match="positive number of GB"):
         trio().get_potential_energy()
+
+
+def test_a_model_shell_and_a_dense_grid_of_bands_are_refused(monkeypatch):
+    atoms = nickel(shells=[])
+    atoms.get_potential_energy()
+    monkeypatch.setenv(limits.OVERRIDE, "0.02")
+    with pytest.raises(MemoryError, match=r"the bands on .* k-points.*fewer k-points"):
+        atoms.calc.projected_dos(kpts=toys.mesh(80))
+    with pytest.raises(MemoryError, match="atomic states of 1 inequivalent shell"):
+        solve_model(Semicircular("d"), Slater(2, 0.3), electrons=4, zeta=0.1, moment=(1, 1, 1))

@@ -9,6 +9,7 @@ from calculator import toys
 from restart.cases import converged, on_cosine_band, trio
 
 from ase_gutzwiller import Gutzwiller, Kanamori, Semicircular, Shell, progress, solve_model
+from ase_gutzwiller.engine.log import Log
 from ase_gutzwiller.progress import Bar
 
 
@@ -87,3 +88,12 @@ def test_calculators_and_results_describe_themselves():
     for part in "Li2Si, general", f"{state.free_energy:.8f} eV", "Shell on atom 1 (Li)":
         assert part in str(state)
     assert "0.80000 electrons" in str(solve_model(Semicircular(1), Kanamori(1.0), electrons=0.8))
+
+
+def test_a_log_line_does_not_run_on_from_a_bar(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", screen := Terminal())
+    with Bar("Displacements", 3) as bar:
+        bar.advance()
+        Log(screen)("a step")
+    assert "Displacements" in screen.getvalue()
+    assert "\ra step\n" in screen.getvalue()

@@ -51,7 +51,7 @@ def test_the_whole_order_turns(start, turned):
 
 
 def test_a_collinear_model_turns_with_its_exchange_splitting():
-    bare = model().tight_binding(cube())
+    bare = model()._tight_binding(cube())
     home = ~bare.translations.any(axis=1)[:, None, None] * np.eye(3)
     blocks = [bare.blocks[0] - 0.5 * home, bare.blocks[0] + 0.5 * home]
     names = {"N": [each.name for each in bare.orbitals]}

@@ -72,11 +72,11 @@ class Carried(Interaction):
     def __post_init__(self):
         pass
 
-    def tensor(self, orbitals):
+    def _tensor(self, orbitals):
         # The shell orders its orbitals in its own way.
         order = [T2G.index(name) for name in orbitals]
         u = self.unitary[np.ix_(order, order)]
-        plain = Kanamori(3.0, 0.5).tensor(orbitals)
+        plain = Kanamori(3.0, 0.5)._tensor(orbitals)
         return np.einsum("ijkl,ia,jb,kc,ld->abcd", plain, u.conj(), u.conj(), u, u)
 
     def __eq__(self, other):

@@ -60,7 +60,7 @@ def test_from_espresso_to_gutzwiller(tmp_path):
 
     # Wannier90 again, for its own bands, in bohr and with the centres wrapped into the cell.
     folder = tmp_path / "nickel_dft"
-    onsite = read_model(folder / "nickel").tight_binding(None).onsite
+    onsite = read_model(folder / "nickel")._tight_binding(None).onsite
     with open(folder / "nickel.win", "a") as win:
         win.write(
             "length_unit bohr\ntranslate_home_cell T\nwrite_xyz T\nwrite_tb T\niprint 2\n"
@@ -79,4 +79,4 @@ def test_from_espresso_to_gutzwiller(tmp_path):
         model = read_model(copy / "nickel")
         assert [orbital.atom for orbital in model.orbitals] == [0] * 5 + [None] * 2
         assert_allclose(model.bands(model.atoms, kpts), expected, rtol=0, atol=1e-3)
-        assert_allclose(model.tight_binding(None).onsite, onsite, rtol=0, atol=1e-5)
+        assert_allclose(model._tight_binding(None).onsite, onsite, rtol=0, atol=1e-5)

@@ -35,7 +35,7 @@ def read(tmp_path, kind, text):
 
 
 def assert_is_the_model(model):
-    assert_allclose(model.tight_binding(ATOMS).bloch(KPTS)[0], files.bloch(BLOCKS), atol=1e-9)
+    assert_allclose(model._tight_binding(ATOMS).bloch(KPTS)[0], files.bloch(BLOCKS), atol=1e-9)
     assert [(o.atom, o.name) for o in model.orbitals] == [(0, "dz2"), (0, "dxy"), (1, "s")]
     assert_allclose(model.atoms.positions, ATOMS.positions, atol=1e-8)
 
@@ -239,7 +239,7 @@ def test_wsvec_shares_a_hopping_among_its_vectors(tmp_path):
     shared = BLOCKS * (1 - np.eye(3)) * (NEIGHBOURS[:, 0, None, None] != 0) / 2
     beyond = NEIGHBOURS * [-2, 1, 1]
     expected = files.bloch(BLOCKS - shared) + files.bloch(shared, translations=beyond)
-    assert_allclose(model.tight_binding(None).bloch(KPTS)[0], expected, atol=1e-12)
+    assert_allclose(model._tight_binding(None).bloch(KPTS)[0], expected, atol=1e-12)
 
     applied = text.replace("=.true.", "=.true. write_ndegen_applied=.true.")
     model = read_wannier(write_run(tmp_path / "run", wsvec=applied))

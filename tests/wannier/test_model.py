@@ -72,12 +72,12 @@ def test_any_supercell_has_the_same_bonds_and_folded_bands(entries, kind, rotate
     rotation = Rotation.random(random_state=seed).as_matrix() if rotate else np.eye(3)
     atoms = turn(atoms, rotation)
 
-    hamiltonian = model.tight_binding(atoms)
+    hamiltonian = model._tight_binding(atoms)
     assert len(np.unique(hamiltonian.translations, axis=0)) == len(hamiltonian.translations)
     for orbital in hamiltonian.orbitals:
         assert_allclose(orbital.axes, rotation.T, atol=1e-12)
     if not (rotate and kind == "spinor"):
-        assert bonds(hamiltonian, atoms, rotation) == bonds(model.tight_binding(None), ATOMS)
+        assert bonds(hamiltonian, atoms, rotation) == bonds(model._tight_binding(None), ATOMS)
     shifts = np.indices((copies,) * 3).reshape(3, -1).T @ np.linalg.inv(matrix).T
     shifts = np.unique(np.rint(shifts * copies) % copies, axis=0) / copies
     folded = model.bands(ATOMS, np.linalg.solve(matrix, KPTS[1]) + shifts)
@@ -88,8 +88,8 @@ def test_an_unrotated_supercell_is_not_taken_for_a_rotated_one():
     model = WannierModel(NEIGHBOURS, random_blocks(3), atoms=files.cubic(), orbitals={"V": T2G})
     for matrix in [[0, 1, 0], [0, 0, 1], [2, 0, 0]], [[1, 1, 0], [-1, 1, 0], [0, 0, 1]]:
         atoms = make_supercell(model.atoms, matrix)
-        assert bonds(model.tight_binding(atoms), atoms) == bonds(
-            model.tight_binding(None), model.atoms
+        assert bonds(model._tight_binding(atoms), atoms) == bonds(
+            model._tight_binding(None), model.atoms
         )
 
 
@@ -109,7 +109,7 @@ def test_spinors_turn_with_the_crystal():
         spin_order="blocks",
     )
     rotation = Rotation.from_rotvec([1.1, -0.7, 1.9]).as_matrix()
-    hamiltonian = model.tight_binding(turn(model.atoms.repeat((1, 1, 1)), rotation))
+    hamiltonian = model._tight_binding(turn(model.atoms.repeat((1, 1, 1)), rotation))
     expected = atom(np.tensordot(rotation, momentum, 1), rotation @ direction)
     assert_allclose(hamiltonian.onsite[0], expected, atol=1e-12)
 
@@ -135,7 +135,7 @@ def changed(**attributes):
 )
 def test_other_structures_are_refused(atoms, reason):
     with pytest.raises(ValueError, match=f"doesn't match the Wannier model.*{reason}"):
-        model_of("none").tight_binding(atoms)
+        model_of("none")._tight_binding(atoms)
 
 
 def test_a_layer_follows_its_open_direction():
@@ -182,7 +182,7 @@ def test_a_model_never_changes():
     for each in model, pickle.loads(pickle.dumps(model, protocol=2)):
         assert each.todict() == description
         with pytest.raises(ValueError, match="read-only"):
-            each.tight_binding(ATOMS).blocks[0] = 0
+            each._tight_binding(ATOMS).blocks[0] = 0
     assert len(encode(description)) < 300
     assert description["sha256"] != model.transformed({"O": [[-1]]}).todict()["sha256"]
     assert "FeO, 4 orbitals (O: s; Fe: dxy dz2; 1 on no atom), non-magnetic" in repr(model)
@@ -193,7 +193,7 @@ def test_a_unitary_change_of_one_site(kind):
     model, unitary = model_of(kind), unitary_group.rvs(2, random_state=0)
     other = model.transformed({"Fe": unitary})
     assert_allclose(other.bands(ATOMS, KPTS), model.bands(ATOMS, KPTS), atol=1e-12)
-    old, new = (each.tight_binding(None).onsite[-1, -2:, -2:] for each in (model, other))
+    old, new = (each._tight_binding(None).onsite[-1, -2:, -2:] for each in (model, other))
     assert_allclose(new, unitary.conj().T @ old @ unitary, atol=1e-12)
     for wrong, message in (2 * unitary, "not unitary"), (np.eye(3), "has 2 orbitals"):
         with pytest.raises(ValueError, match=message):
@@ -203,16 +203,16 @@ def test_a_unitary_change_of_one_site(kind):
 @pytest.mark.parametrize("name", ["copy", "copy_hr.dat", "copy_hr.dat.gz"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_written_files_read_back_exactly(tmp_path, kind, name):
-    hamiltonian = model_of(kind).transformed({"O": [[np.exp(1j)]]}).tight_binding(ATOMS)
+    hamiltonian = model_of(kind).transformed({"O": [[np.exp(1j)]]})._tight_binding(ATOMS)
     paths = write_hr(tmp_path / name, hamiltonian)
     assert sorted(paths) == sorted(tmp_path.iterdir())
-    copy = read_wannier(tmp_path / "copy").tight_binding(None)
+    copy = read_wannier(tmp_path / "copy")._tight_binding(None)
     assert copy.spin == kind
     assert_allclose(copy.blocks, hamiltonian.blocks, rtol=0, atol=1e-15)
 
 
 def test_written_files_have_wannier90s_layout(tmp_path):
-    (path,) = write_hr(tmp_path / "copy", model_of("spinor").tight_binding(None))
+    (path,) = write_hr(tmp_path / "copy", model_of("spinor")._tight_binding(None))
     order = [0, 4, 1, 5, 2, 6, 3, 7]
     expected = files.hr_text(KINDS["spinor"][0][:, order][:, :, order]).splitlines()
     ours, theirs = np.loadtxt(path, skiprows=5), np.loadtxt(expected[5:])
@@ -221,10 +221,10 @@ def test_written_files_have_wannier90s_layout(tmp_path):
     assert path.read_text().split("\n", 1)[1].split()[:29] == ["8", "27"] + ["1"] * 27
     (tmp_path / "copy_wsvec.dat").write_text("")
     with pytest.raises(FileExistsError, match="another Hamiltonian"):
-        write_hr(path, model_of("none").tight_binding(None))
+        write_hr(path, model_of("none")._tight_binding(None))
 
 
 def test_an_overlap_is_never_dropped(tmp_path):
-    hamiltonian = model_of("none").tight_binding(None)
+    hamiltonian = model_of("none")._tight_binding(None)
     with pytest.raises(ValueError, match="no place for an overlap"):
         write_hr(tmp_path / "copy", replace(hamiltonian, overlap=hamiltonian.blocks[0].real))

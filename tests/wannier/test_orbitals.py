@@ -30,7 +30,7 @@ def project(tmp_path, size, projections, extra="", atoms=ATOMS, **options):
 
 
 def matrices(model):
-    return model.tight_binding(model.atoms).bloch(KPTS)
+    return model._tight_binding(model.atoms).bloch(KPTS)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def test_the_log_alone_gives_atoms_and_orbitals(tmp_path):
     log = files.wout_text(ATOMS, HOME, [(iron, 2, 1), (iron, 2, 5), (oxygen, 0, 1)])
     model = read_wannier(write_run(tmp_path / "run", hr=hr_text(BLOCKS), wout=log))
     assert labels(model) == [(0, "dz2"), (0, "dxy"), (1, "s")]
-    assert_allclose(model.tight_binding(ATOMS).bloch(KPTS)[0], bloch(BLOCKS), atol=1e-9)
+    assert_allclose(model._tight_binding(ATOMS).bloch(KPTS)[0], bloch(BLOCKS), atol=1e-9)
 
 
 def test_a_function_that_left_its_projection_loses_its_name(tmp_path):
@@ -156,7 +156,7 @@ def test_pairs(tmp_path, marks):
     write_run(up, hr=hr_text(other), wout=files.wout_text(ATOMS, HOME))
     write_run(down, hr=hr_text(MOVED, TRANSLATIONS), wout=files.wout_text(ATOMS, AWAY))
     for model in read_wannier(common), read_wannier(f"{common}.win"), read_wannier(up, down=down):
-        assert model.tight_binding(None).spin == "collinear"
+        assert model._tight_binding(None).spin == "collinear"
         assert_allclose(matrices(model), [bloch(other), bloch(BLOCKS)], atol=1e-9)
     with pytest.warns(UserWarning, match="one channel"):
         alone = read_wannier(down)
@@ -187,7 +187,7 @@ def spinor_run(tmp_path, order, projections=PROJECTIONS):
 )
 def test_spinor_orders(tmp_path, order, projections, spin_order):
     model = read_wannier(spinor_run(tmp_path, order, projections), spin_order=spin_order)
-    assert model.tight_binding(None).spin == "spinor"
+    assert model._tight_binding(None).spin == "spinor"
     assert labels(model) == [(0, "dz2"), (0, "dxy"), (1, "s")]
     assert_allclose(matrices(model)[0], bloch(SPINORS), atol=1e-9)
 

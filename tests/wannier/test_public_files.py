@@ -64,7 +64,7 @@ def test_filling_at_the_published_fermi_level(folder, electrons, fermi_level):
     """
     model = read_wannier(DATA / folder)
     bands = model.bands(model.atoms, mesh(16))
-    per_band = 2 if model.tight_binding(None).spin == "none" else 1
+    per_band = 2 if model._tight_binding(None).spin == "none" else 1
     filling = per_band * expit((fermi_level - bands) / 0.025).sum() / len(bands)
     assert filling == pytest.approx(electrons, abs=0.1)
 

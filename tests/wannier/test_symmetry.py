@@ -120,7 +120,7 @@ def test_hybrids_point_as_in_the_user_guide():
     blocks[13, 0, 0], blocks[13, 1, 1] = 1, -1
     model = cubic_model(blocks, [f"sp3d2-{mr}" for mr in range(1, 7)]).in_harmonics()
     assert [orbital.name for orbital in model.orbitals] == ["s", *P, "dz2", "dx2-y2"]
-    assert model.tight_binding(None).onsite[0, 0, 3] == pytest.approx(-(3**-0.5))
+    assert model._tight_binding(None).onsite[0, 0, 3] == pytest.approx(-(3**-0.5))
 
 
 def test_new_axes():
@@ -128,7 +128,7 @@ def test_new_axes():
     blocks[13] = np.diag([1.0, 2, 3, 2, 5])
     axes = [[1, 1, 0], [-1, 1, 0], [0, 0, 1]]
     turned = cubic_model(blocks, D).in_harmonics({"V": axes})
-    assert_allclose(turned.tight_binding(None).onsite[0], np.diag([5, 2, 3, 2, 1]), atol=1e-12)
+    assert_allclose(turned._tight_binding(None).onsite[0], np.diag([5, 2, 3, 2, 1]), atol=1e-12)
     assert_allclose(turned.orbitals[0].axes[0], [2**-0.5, 2**-0.5, 0])
     rotation = Rotation.random(random_state=1).as_matrix()
     model = cubic_model(random_blocks(5), D).symmetrized(100).in_harmonics({0: rotation})

@@ -15,6 +15,8 @@ from ase_gutzwiller.engine.semidefinite import DEGENERATE, ConstrainedLevel
 
 _EXPANSIONS = 150
 _GLOBAL_SEARCHES = 12
+#: A mixture of states with a residual below this will not turn into a single one.
+_MIXED = 1e-4
 #: The subspace is cut back when it has this many vectors beyond two for each multiplier.
 _SPARE = 30
 
@@ -82,6 +84,8 @@ class Subspace:
             best, stalled = (error, 0) if error < 0.7 * best else (best, stalled + 1)
             if is_pure and (error < tolerance or residual < 1e-14 * (1 + 3 * stalled**2)):
                 return self._state(vector, multipliers, tolerance)
+            if not is_pure and residual < _MIXED:
+                break
             if self._size > self._limit:
                 vector = self._shrink(problem, states, multipliers)
             if not sum(self._add(row) for row in rows):

@@ -26,7 +26,7 @@ class PairedDosLattice(Lattice):
         super().__init__(layout, layout.degeneracy * layout.width / 2, normal.occupations)
         self._model, self._edges = model, normal.band_edges
         self._widths = np.diag(
-            np.kron([1 if part < 2 else -1 for part in layout.nambu], model.widths)
+            np.kron([1 if part < 2 else -1 for part in layout.nambu], model._widths)
         )
         scheme = self.occupations
         self._shape = SHAPES[scheme.name if scheme.width else "gaussian"]
@@ -42,12 +42,12 @@ class PairedDosLattice(Lattice):
         slopes = (r @ self._widths @ dagger(r))[0]
         roots = np.linalg.eigvals(np.linalg.solve(slopes, -eta[0]))
         roots = np.unique(np.round(roots.real + 1j * np.abs(roots.imag), 10))
-        lowest, highest = self._model.support
+        lowest, highest = self._model._support
         finest = np.hypot(roots.imag, self._width / np.abs(slopes).max()) / 2
         steps = np.arange(np.log((highest - lowest) / finest.min()) / np.log(_GROWTH) + 1)
         offsets = np.append(0, np.outer([-1, 1], _GROWTH**steps))
         breaks = (roots.real[:, None] + finest[:, None] * offsets).ravel()
-        nodes, weights = self._model.quadrature(_thinned(breaks, roots, finest, lowest, highest))
+        nodes, weights = self._model._quadrature(_thinned(breaks, roots, finest, lowest, highest))
         # Weightless nodes where the bands come nearest to zero give the smallest gap.
         nearest = np.clip(roots.real, lowest, highest)
         nodes, weights = np.append(nodes, nearest), np.append(weights, 0 * nearest)

@@ -64,7 +64,7 @@ def load_result(section: Mapping[str, Any], given: Atoms, model: Model) -> State
     atoms, count = given.copy(), len(given)
     atoms.positions = array_of(section, "positions", count, 3)
     axis = None if section["spin_axis"] is None else array_of(section, "spin_axis", 3)
-    hamiltonian = _load_hamiltonian(section["hamiltonian"], model.tight_binding(atoms), axis)
+    hamiltonian = _load_hamiltonian(section["hamiltonian"], model._tight_binding(atoms), axis)
     terms = {name: float(value) for name, value in section["energy_terms"].items()}
     if (
         hamiltonian is None

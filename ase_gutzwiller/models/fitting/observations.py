@@ -117,7 +117,7 @@ class ReferenceBands:
         check_keys(given, _BAND_KEYS, "A dict of bands")
         first = [given.pop(key, None) for key in _BAND_KEYS[:3]]
         bands = collect_bands(*first, **given)
-        symbols, orbitals = bands.atoms.symbols, start.tight_binding(bands.atoms).orbitals
+        symbols, orbitals = bands.atoms.symbols, start._tight_binding(bands.atoms).orbitals
         labels = [(symbols[orbital.atom], orbital.name) for orbital in orbitals]
         members = {label: select_orbitals(label, labels) for label in bands.character}
         members = {label: chosen for label, chosen in members.items() if chosen.any()}

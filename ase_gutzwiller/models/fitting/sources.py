@@ -150,7 +150,7 @@ def _from_pymatgen(source: Any, atoms: Atoms | None) -> Bands:
 
 def _from_model(model: Model, atoms: Atoms | None, kpts: Any) -> Bands:
     atoms = _structure(getattr(model, "atoms", None) if atoms is None else atoms)
-    hamiltonian = model.tight_binding(atoms)
+    hamiltonian = model._tight_binding(atoms)
     if hamiltonian.spin != "none":
         raise ValueError(f"The model is {hamiltonian.spin}. {_NON_MAGNETIC}.")
     bands = _on_points(atoms, _spread_points(atoms.pbc) if kpts is None else kpts, np.zeros(0))

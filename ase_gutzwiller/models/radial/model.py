@@ -30,7 +30,7 @@ class RadialModel(Model):
     def fromdict(cls, data: Mapping[str, Any]) -> Self:
         """The set that `todict` describes."""
 
-    def tight_binding(self, atoms: Atoms) -> TightBinding:
+    def _tight_binding(self, atoms: Atoms) -> TightBinding:
         return assembly.assemble(self._terms, self._neighbours(atoms))
 
     def _valences(self, atoms: Atoms) -> Array:

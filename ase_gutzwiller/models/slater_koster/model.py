@@ -139,7 +139,7 @@ class SlaterKoster(Model):
         """A copy of the set's crystal, or None."""
         return None if self._crystal is None else self._crystal.copy()
 
-    def tight_binding(self, atoms: Atoms) -> TightBinding:
+    def _tight_binding(self, atoms: Atoms) -> TightBinding:
         if isinstance(form := self._form, Geometry):
             return assemble(form.lay_out(atoms), form.species, form.hoppings)
         return assembly.assemble(form.terms, _neighbours(form, atoms))

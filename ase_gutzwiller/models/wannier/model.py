@@ -83,7 +83,7 @@ class WannierModel(Model):
         """What `symmetrized` did to make this model; None for any other model."""
         return self._symmetrization
 
-    def tight_binding(self, atoms: Atoms | None) -> TightBinding:
+    def _tight_binding(self, atoms: Atoms | None) -> TightBinding:
         """The Hamiltonian of a supercell of `self.atoms`, which may be shifted and rotated.
 
         With None, or in a model without a structure, it is that of the model's own cell.

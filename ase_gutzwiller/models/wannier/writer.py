@@ -25,7 +25,7 @@ def write_hr(path: PathLike, hamiltonian: TightBinding) -> list[Path]:
     """
     if not isinstance(hamiltonian, TightBinding):
         raise TypeError(
-            f"Expected a Hamiltonian such as model.tight_binding(atoms), got {hamiltonian!r}."
+            f"Expected a Hamiltonian such as model._tight_binding(atoms), got {hamiltonian!r}."
         )
     if hamiltonian.overlap is not None:
         raise ValueError("An _hr.dat has no place for an overlap: use an orthogonal model.")

@@ -81,7 +81,7 @@ class Magnet:
         if not self.is_collinear:
             return np.eye(3)[None]
         problem = self.problem
-        bare = self._parameters.model.tight_binding(problem.atoms)
+        bare = self._parameters.model._tight_binding(problem.atoms)
         operations = find_operations(
             problem.atoms,
             bare,
