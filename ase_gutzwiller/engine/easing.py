@@ -4,26 +4,39 @@ Their energy goes as the square root of their carriers, so W has the tip of a co
 vanish. Added carriers round the tip. The minimum is followed while they are taken away.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 from ase_gutzwiller.engine.errors import ConvergenceError
 from ase_gutzwiller.engine.functional import Functional, Point
-from ase_gutzwiller.engine.iteration import Settings, minimise
+from ase_gutzwiller.engine.iteration import Settings, Start, minimise
 from ase_gutzwiller.engine.regularisation import Regulariser
 from ase_gutzwiller.engine.stalling import SPECTATOR
-from ase_gutzwiller.engine.start import carried_over, cold_start
+from ase_gutzwiller.engine.start import carried_over
 
 _STAGES = 1e-3, 1e-4, 1e-5
 _STEPS = 15
 
 
-def minimise_with_fading_carriers(functional: Functional, settings: Settings) -> Point:
+def minimise_or_ease(functional: Functional, settings: Settings, name: str, start: Start) -> Point:
+    """A plain descent, and if that goes badly, one with fading carriers from the same start."""
+    if not (functional.regulariser.carriers and functional.sites):
+        return minimise(functional, settings, name, start)
+    try:
+        return minimise(functional, replace(settings, is_hasty=True), name, start)
+    except ConvergenceError:
+        with suppress(ConvergenceError):
+            return _with_fading_carriers(functional, settings, start)
+        raise
+
+
+def _with_fading_carriers(functional: Functional, settings: Settings, first: Start) -> Point:
     """If the last stage fails, the one before serves, since its carriers are only spectators."""
     visited: list[Point] = []
     lowest = float("inf")
 
     def start(eased: Functional) -> Point:
-        return carried_over(eased, visited[-1]) if visited else cold_start(eased)
+        return carried_over(eased, visited[-1]) if visited else first(eased)
 
     def keep(eased: Functional, point: Point, converged: bool) -> None:
         nonlocal lowest

@@ -50,6 +50,10 @@ class Point:
         return max((atom.give for atom in self.atoms), default=0.0)
 
     @property
+    def is_mixed(self) -> bool:
+        return any(atom.is_mixed for atom in self.atoms)
+
+    @property
     def potentials(self) -> Array:
         return self.bands.potentials
 

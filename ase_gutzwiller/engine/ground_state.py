@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ase_gutzwiller.engine.atomic_limit import atomic_limit
-from ase_gutzwiller.engine.easing import minimise_with_fading_carriers
+from ase_gutzwiller.engine.easing import minimise_or_ease
 from ase_gutzwiller.engine.errors import ConvergenceError
 from ase_gutzwiller.engine.functional import Functional, Point
 from ase_gutzwiller.engine.invariants import coordinates
@@ -57,7 +57,7 @@ def ground_state(
     if has_collapsed(functional, best):
         with suppress(ConvergenceError):
             start = partial(cold_start, saturated=True)
-            rival = minimise(functional, settings, "Rival: saturated moments", start)
+            rival = minimise_or_ease(functional, settings, "Rival: saturated moments", start)
             best = rival if rival.free_energy < best.free_energy - margin else best
     insulator = atomic_limit(functional, best)
     if insulator is not None and insulator.cold_energy < best.free_energy - 100 * margin:
@@ -101,9 +101,8 @@ def _attempts(
                 yield attempt("On the full mesh", partial(carried_over, point=point))
     if sketched is not None:
         yield attempt("With the shells as they are", sketched)
-    yield attempt("From the bare bands", cold_start)
-    if functional.correlator != "hartree-fock" and functional.sites:
-        yield partial(minimise_with_fading_carriers, functional, settings)
+    yield partial(minimise_or_ease, functional, settings, "From the bare bands", cold_start)
+    if functional.correlator != "hartree-fock":
         yield attempt("From narrowed bands", partial(cold_start, r=0.4))
     if any(site.moment.any() for site in functional.sites):
         yield attempt("From saturated moments", partial(cold_start, saturated=True))

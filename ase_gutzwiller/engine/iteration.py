@@ -44,6 +44,8 @@ class Settings:
     announce: Callable[[str], None] = lambda name: None
     #: Called with each step's point, and whether it has converged.
     observe: Callable[[Functional, Point, bool], None] = lambda functional, point, converged: None
+    #: Gives up early where fading carriers will do better.
+    is_hasty: bool = False
 
 
 def minimise(functional: Functional, settings: Settings, name: str, start: Start) -> Point:
@@ -91,6 +93,8 @@ def descend(functional: Functional, settings: Settings, point: Point) -> Point:
         stepper.is_in_valley |= headway.is_creeping
 
         converged = max(error, violation) < tolerance
+        if point.is_mixed and error < max(tolerance, 1e-4):
+            raise ConvergenceError("No single correlator has the density matrix of the minimum.")
         settings.observe(functional, point, converged)
         sunk = sunk + 1 + converged if has_localised(point) else 0
         limit = atomic_limit(functional, point) if sunk >= 2 else None
@@ -106,6 +110,8 @@ def descend(functional: Functional, settings: Settings, point: Point) -> Point:
             point = stepper.again(point, tolerance)
             equations, history = freedom.equations(point), []
             continue
+        if settings.is_hasty and headway.is_on_a_cone(stepper.troubles):
+            raise ConvergenceError(f"Nearly full or empty orbitals are stiff (error {error:.1e}).")
         if stepper.troubles > max(_PATIENCE * settings.maxiter, 20):
             raise ConvergenceError(f"The iteration is not settling (error {error:.1e}).")
 

@@ -16,6 +16,8 @@ from ase_gutzwiller.arrays import Array
 
 #: Levels that are this close count as degenerate.
 DEGENERATE = 1e-9
+#: The most that `global_minimum` returns.
+MOST_STATES = 8
 _NEWTON_STEPS = 14
 _INTERIOR_STEPS = 60
 
@@ -60,8 +62,8 @@ class ConstrainedLevel:
                 return found
         return None
 
-    def global_minimum(self, near: Array, first: Array) -> tuple[Array, Array, bool]:
-        """Rows (m, k) that begin with c, then t, and whether c is a solution.
+    def global_minimum(self, near: Array, first: Array) -> tuple[Array, Array, Array | None]:
+        """Rows (m, k) that begin with c, then t, and the rows' weights unless c is a solution.
 
         The other rows are states that compete with it. If a mixture of them is lower than any one
         state, the result is the better of the local minima at its two superpositions.
@@ -72,21 +74,21 @@ class ConstrainedLevel:
                 if gap > wanted:
                     continue
                 columns, amplitudes, _ = np.linalg.svd(root)
-                states = columns.T[:3]
+                states = columns.T[: np.clip(np.sum(amplitudes > 3e-3), 3, MOST_STATES)]
                 # Levels that don't couple mix with any sign.
                 vector = columns @ np.copysign(amplitudes, near @ columns)
                 if (found := self.local_minimum(vector, multipliers)) is not None:
-                    return found[0][None], found[1], True
+                    return found[0][None], found[1], None
                 if gap < 1e-12 or gap < 1e-6 * amplitudes[1] ** 2:
                     break
                 wanted = gap / 300
         if len(states) > 1:
-            guesses = [(amplitudes[:3] * [1, sign, 1]) @ states for sign in (1, -1)]
+            guesses = [(amplitudes[:3] * [1, sign, 1]) @ states[:3] for sign in (1, -1)]
             found_all = [self._drawn_to(guess, multipliers) for guess in guesses]
             if minima := [each for each in found_all if each is not None]:
                 vector, multipliers = min(minima, key=lambda each: self._value(*each))
-                return np.vstack([vector, states[:2]]), multipliers, True
-        return states, multipliers, False
+                return np.vstack([vector, states[:2]]), multipliers, None
+        return states, multipliers, amplitudes[: len(states)] ** 2
 
     def _value(self, vector: Array, multipliers: Array) -> float:
         return float(

@@ -40,6 +40,11 @@ class Headway:
         self.dead_ends += 1
         self._idle += _IDLE // 2
 
+    def is_on_a_cone(self, rejections: int) -> bool:
+        """Whether steps are absurdly long or keep failing, beside nearly full or empty orbitals."""
+        is_wild = len(self._errors) > 1 and min(self._errors[-2:]) > 100
+        return (is_wild or rejections > 15) and has_spectators(self.lowest, 100 * SPECTATOR)
+
     @property
     def is_creeping(self) -> bool:
         """Whether Newton's steps have had their chance, and the error is not falling."""
@@ -53,6 +58,6 @@ class Headway:
         return is_stuck and has_spectators(self.lowest)
 
 
-def has_spectators(point: Point) -> bool:
+def has_spectators(point: Point, most: float = SPECTATOR) -> bool:
     """Whether an orbital is so full or empty that its η and r have no bearing on the energy."""
-    return any(site.carriers and site.roots.min() ** 2 < SPECTATOR for site in point.received)
+    return any(site.carriers and site.roots.min() ** 2 < most for site in point.received)

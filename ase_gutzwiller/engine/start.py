@@ -84,14 +84,7 @@ def cold_start(functional: Functional, *, r: float = 1.0, saturated: bool = Fals
     guess = guess + fields @ functional.field_directions
     with suppress(ConvergenceError):
         return functional.evaluate(bands, fields, guess, None, _ACCURACY)
-    try:
-        reach = functional.lattice.bandwidth
-        return functional.evaluate(bands, fields, guess, None, _ACCURACY, reach)
-    except ConvergenceError:
-        if r != 1:
-            raise
-    # At large U no single φ may have a polarised ρ, and wider bands stand for a smaller U.
-    return cold_start(functional, r=2.0, saturated=saturated)
+    return functional.evaluate(bands, fields, guess, None, _ACCURACY, functional.lattice.bandwidth)
 
 
 def carried_over(functional: Functional, point: Point) -> Point:

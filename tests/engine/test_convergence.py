@@ -157,8 +157,8 @@ def test_giving_up_empty_orbitals_warns_and_keeps_the_rest(monkeypatch):
 def test_uncoupled_levels_take_the_weights_that_the_constraint_asks_for():
     occupation = np.diag([0.0, 1.0, 2.0]) - 0.5 * np.eye(3)
     problem = ConstrainedLevel(np.diag([0.0, 1.0, 1.2]), occupation[None], np.zeros((1, 1)))
-    states, multipliers, is_solved = problem.global_minimum(np.ones(3) / 3**0.5, np.zeros(1))
-    assert is_solved
+    states, multipliers, mixture = problem.global_minimum(np.ones(3) / 3**0.5, np.zeros(1))
+    assert mixture is None
     assert_allclose(states[0] ** 2, [0.75, 0, 0.25], atol=1e-10)
     assert_allclose(multipliers, -0.6, atol=1e-10)
 

@@ -34,6 +34,8 @@ class AtomicSolution:
     internal: Any = None
     #: φ in the blocks of the correlator's `FockAtom`, where it has been computed.
     phi: Any = None
+    #: Whether only a mixture of several φ has the lattice's ρ.
+    is_mixed: bool = False
 
     def for_other_ranks(self) -> "AtomicSolution":
         """Without what only the rank that solves this site needs."""

@@ -11,6 +11,7 @@ from ase_gutzwiller.engine.correlators.atom import FockAtom
 from ase_gutzwiller.engine.correlators.base import AtomicSolution, AtomicState
 from ase_gutzwiller.engine.correlators.dual import Dual, Response, Tethered
 from ase_gutzwiller.engine.correlators.embedding import Embedding, GroundState
+from ase_gutzwiller.engine.correlators.mixture import Mixture
 from ase_gutzwiller.engine.correlators.sector import SymmetricSector
 from ase_gutzwiller.engine.correlators.subspace import Subspace
 from ase_gutzwiller.engine.invariants import coordinates
@@ -100,6 +101,7 @@ class Embedded:
             uncertainty=abs(gain) / 2 + state.uncertainty,
             internal=_Internal(state, response),
             phi=state.phi,
+            is_mixed=isinstance(state, Mixture),
         )
         embedding.release()
         return solution

@@ -5,18 +5,22 @@ localised orbitals. The solution often lies on such a crossing, with weights tha
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ase_gutzwiller.arrays import Array
 from ase_gutzwiller.engine.correlators.embedding import Embedding, GroundState
+from ase_gutzwiller.engine.correlators.mixture import Mixture
 from ase_gutzwiller.engine.errors import ConvergenceError
-from ase_gutzwiller.engine.semidefinite import DEGENERATE, ConstrainedLevel
+from ase_gutzwiller.engine.semidefinite import DEGENERATE, MOST_STATES, ConstrainedLevel
 
 _EXPANSIONS = 150
 _GLOBAL_SEARCHES = 12
 #: A mixture of states with a residual below this will not turn into a single one.
 _MIXED = 1e-4
+#: Its levels count as split by this share of a charge fluctuation.
+_SPLITTING = 1e-5
 #: The subspace is cut back when it has this many vectors beyond two for each multiplier.
 _SPARE = 30
 
@@ -53,7 +57,7 @@ class Subspace:
         tether = np.zeros((count, count)) if compliance is None else compliance
         self._compliance = scale * self._whitening @ tether @ self._whitening.T
         self._limit = 2 * count + _SPARE
-        room = self._limit + count + 8
+        room = self._limit + count + MOST_STATES
         self._basis, self._images = np.empty((2, room, len(self._uncorrelated.view(float))))
         self._projected, self._size = np.empty((count + 1, room, room)), 0
 
@@ -73,19 +77,19 @@ class Subspace:
                 searches += 1
                 if searches > _GLOBAL_SEARCHES:
                     break
-                states, multipliers, is_pure = problem.global_minimum(vector, multipliers)
-                depth = 3 * problem.depth(states[0], multipliers) * is_pure
+                states, multipliers, weights = problem.global_minimum(vector, multipliers)
+                depth = 3 * problem.depth(states[0], multipliers) * (weights is None)
             else:
-                states, multipliers, is_pure = found[0][None], found[1], True
-            vector = states[0]
+                states, multipliers, weights = found[0][None], found[1], None
+            vector, is_pure = states[0], weights is None
             rows, residual = self._corrections(states, multipliers, with_slopes=found is None)
             basis = self._basis[: self._size]
             error = float(np.linalg.norm(rows[0] - (basis @ rows[0]) @ basis))
             best, stalled = (error, 0) if error < 0.7 * best else (best, stalled + 1)
             if is_pure and (error < tolerance or residual < 1e-14 * (1 + 3 * stalled**2)):
                 return self._state(vector, multipliers, tolerance)
-            if not is_pure and residual < _MIXED:
-                break
+            if weights is not None and residual < _MIXED and weights.sum() > 1 - _MIXED:
+                return self._mixture(states, weights, multipliers, residual)
             if self._size > self._limit:
                 vector = self._shrink(problem, states, multipliers)
             if not sum(self._add(row) for row in rows):
@@ -168,6 +172,14 @@ class Subspace:
         )
         self._projected[:, :new, :new] = kept @ self._projected[:, :size, :size] @ kept.T
         return kept @ vector
+
+    def _mixture(self, states: Array, weights: Array, whitened: Array, error: float) -> Mixture:
+        kept, shift = weights > _MIXED, _SPLITTING * self._embedding.scale
+        states, weights = states[kept], weights[kept] / weights[kept].sum()
+        members = [replace(self._state(each, whitened, 0.0), shift=shift) for each in states]
+        uncertainty = self._embedding.scale * (error**2 + 1e-7)
+        shared = vars(members[0]) | {"uncertainty": uncertainty}
+        return Mixture(**shared, members=tuple(members), weights=weights)
 
     def _state(self, vector: Array, whitened: Array, tolerance: float) -> GroundState:
         embedding, multipliers = self._embedding, self._multipliers(whitened)
