@@ -83,9 +83,21 @@ class QuasiParticles:
 
     def eigenvectors(self, indices: Array) -> Array:
         """U stacked on the shell rows of ε r† U; shape (channel, k, row, band)."""
-        if "vectors" in self.memo:
-            return self.memo["vectors"][:, indices]
+        if "vectors" in self.memo and (places := self.memo["places"][indices]).min() >= 0:
+            return self.memo["vectors"][:, places]
         return self.hamiltonian.eigenstates(indices)[1]
+
+    def by_owner(self, points: Array, parts: list[Array]) -> list[Array]:
+        """Batches of positions in `points`, regrouped so that no rank diagonalises twice."""
+        size = rank_count()
+        if size == 1 or "owners" not in self.memo:
+            return parts
+        hands = [np.flatnonzero(self.memo["owners"][points] == rank) for rank in range(size)]
+        turns = -(-len(parts) // size)
+        if min(map(len, hands)) < turns:
+            return parts
+        dealt = zip(*(np.array_split(hand, turns) for hand in hands), strict=True)
+        return [part for turn in dealt for part in turn]
 
     @cached_property
     def densities(self) -> Array:
@@ -169,9 +181,8 @@ class Lattice(ABC):
         sums = sum_over(accumulate, range(len(parts)))
         matrices = np.zeros((2, layout.channels, width, width), sums.dtype)
         matrices[0], matrices[1][..., rows] = sums[..., :width], 2 * sums[..., width:]
-        known, memo = [vectors for _, vectors in spectra if vectors is not None], {}
-        if len(known) == len(parts) and 16 * elements * len(weights) < _KEPT_BYTES / 3:
-            memo["vectors"] = np.concatenate(known, axis=1)
+        fits = kept >= len(parts) and 16 * elements * len(weights) < _KEPT_BYTES / 3
+        memo = _kept_vectors(parts, [vectors for _, vectors in spectra]) if fits else {}
         return QuasiParticles(potentials, hamiltonian, weights, energies, filling, matrices, memo)
 
     def _with_exact_count(self, filling: Filling, weights: Array) -> Filling:
@@ -182,3 +193,14 @@ class Lattice(ABC):
         if abs(missing) * np.abs(filling.slopes).max() >= 1e-4 * states:
             return filling
         return replace(filling, occupations=filling.occupations + filling.slopes * missing / states)
+
+
+def _kept_vectors(parts: list[Array], vectors: list[Array | None]) -> dict[str, Array]:
+    """This rank's eigenvectors, each k-point's place among them or −1, and the rank that has it."""
+    lengths = [len(part) for part in parts]
+    memo = {"owners": np.repeat(np.arange(len(parts)) % rank_count(), lengths)}
+    if own := [each for each in vectors if each is not None]:
+        is_own = np.repeat([each is not None for each in vectors], lengths)
+        memo["vectors"] = np.concatenate(own, axis=1)
+        memo["places"] = np.where(is_own, np.cumsum(is_own) - 1, -1)
+    return memo

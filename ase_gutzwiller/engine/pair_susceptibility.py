@@ -81,7 +81,7 @@ def pair_susceptibility(
     held = blocks[0].rows.size ** 2 * (len(times) + 1)
     held *= len(points)
     count = min(len(points), even_shares(2 + held // _HELD_ELEMENTS, held))
-    total = sum_over(summed, np.array_split(np.arange(len(points)), count))
+    total = sum_over(summed, state.by_owner(points, np.array_split(np.arange(len(points)), count)))
     shifts, total = total[-1, :-1], total[:-2, :-1]
     return layout.degeneracy * (
         (total + total.T) / 2 + np.outer(shifts, shifts) / (slopes.sum() + 1e-300)

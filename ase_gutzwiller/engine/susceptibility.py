@@ -72,7 +72,7 @@ def along(state: QuasiParticles, directions: Array) -> Array:
             total += 2 * np.einsum("ciab,cjab->ij", moved, shell_r.conj(), optimize=True).real
         return total
 
-    parts = batches(len(points), layout.channels * count * width**2)
+    parts = state.by_owner(points, batches(len(points), layout.channels * count * width**2))
     total = sum(shared_map(between_bands, parts)) + _fermi_surface(state, operators)
     return layout.degeneracy * (total + total.T) / 2
 
@@ -92,7 +92,7 @@ def kinetic_form(state: QuasiParticles, direction: Array) -> float:
         energies = (moved.conj() * (hopping @ moved)).sum(axis=2).real
         return (energies * state.filling.occupations[:, indices]).sum(axis=(0, 2)) @ weights[part]
 
-    parts = batches(len(points), layout.channels * layout.width**2)
+    parts = state.by_owner(points, batches(len(points), layout.channels * layout.width**2))
     return layout.degeneracy * float(sum(shared_map(on_batch, parts)))
 
 
@@ -124,9 +124,11 @@ def _fermi_surface(state: QuasiParticles, operators: Array) -> Array:
         vectors = state.eigenvectors(points[part])[..., bands]
         return 2 * (vectors[:, :, None, :width].conj() * _act(operators, vectors)).sum(axis=3).real
 
-    parts = batches(len(points), len(operators) * count * width * len(bands))
+    parts = state.by_owner(
+        points, batches(len(points), len(operators) * count * width * len(bands))
+    )
     shifts = np.concatenate(shared_map(velocities, parts), axis=1)
-    shares = shares[:, :, None, bands]
+    shares = shares[:, np.concatenate(parts)][:, :, None, bands]
     shifts -= (shifts * (shares / shares.sum())).sum(axis=(0, 1, 3), keepdims=True)
     return -_gram(shifts * np.sqrt(shares))
 
