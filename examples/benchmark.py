@@ -78,7 +78,7 @@ def forces(repeat):
     from ase_gutzwiller import Gutzwiller
 
     atoms = bulk("Ni", a=3.52, cubic=True).repeat(repeat)
-    atoms.calc = Gutzwiller("Ni", kpts=tuple(8 // count for count in repeat), txt=None)
+    atoms.calc = Gutzwiller("Ni", kpts=tuple(round(8 / count) for count in repeat), txt=None)
     random = np.random.default_rng(0)
     atoms.rattle(0.03, rng=random)
 
@@ -113,6 +113,7 @@ CASES = {
     "anisotropy": (anisotropy, 2, 1),
     "forces-4": (partial(forces, (1, 1, 1)), 2, 2),
     "forces-32": (partial(forces, (2, 2, 2)), 2, 2),
+    "forces-40": (partial(forces, (1, 2, 5)), 2, 1),
 }
 
 

@@ -2,8 +2,8 @@
 
     W(x) = Ω(x) − x·y + Σ_sites F(y),   y = ∂Ω/∂x,   ∂W/∂x = χ (x* − x),   x* = ∂F/∂y
 
-W is stationary where the atoms ask for the potentials that the lattice has, and is least at the
-variational ground state.
+W is stationary where the atoms ask for the potentials that the lattice has, and the ground state
+is the lowest such point.
 """
 
 from collections.abc import Sequence

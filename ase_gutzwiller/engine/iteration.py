@@ -93,8 +93,6 @@ def descend(functional: Functional, settings: Settings, point: Point) -> Point:
         stepper.is_in_valley |= headway.is_creeping
 
         converged = max(error, violation) < tolerance
-        if point.is_mixed and error < max(tolerance, 1e-4):
-            raise ConvergenceError("No single correlator has the density matrix of the minimum.")
         settings.observe(functional, point, converged)
         sunk = sunk + 1 + converged if has_localised(point) else 0
         limit = atomic_limit(functional, point) if sunk >= 2 else None
@@ -102,6 +100,8 @@ def descend(functional: Functional, settings: Settings, point: Point) -> Point:
         if limit is not None and (converged or limit.cold_energy < ceiling):
             settings.report(Step(number + 1, limit.free_energy, 0.0, 0.0, 0.0))
             return limit
+        if point.is_mixed and error < max(tolerance, 1e-4):
+            raise ConvergenceError("No single correlator has the density matrix of the minimum.")
         if converged:
             if frozen and stepper.merit(point) > stepper.merit(headway.lowest) + 30 * margin:
                 raise ConvergenceError("Nearly full or empty orbitals are not settling.")

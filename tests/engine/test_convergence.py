@@ -1,5 +1,6 @@
 """Default settings converge: a part of the random sweep, and each kind of hard case."""
 
+import io
 import runpy
 from itertools import product
 from pathlib import Path
@@ -21,6 +22,7 @@ from ase_gutzwiller import (
     solve_model,
 )
 from ase_gutzwiller.engine import stalling
+from ase_gutzwiller.engine.functional import Point
 from ase_gutzwiller.engine.semidefinite import ConstrainedLevel
 
 SWEEP = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "convergence_sweep.py"))
@@ -32,6 +34,12 @@ HARD = {
     "an empty orbital turns under spin-orbit coupling": 50,
     "tetrahedra and a soft mode": 60,
     "Mott insulator with an empty orbital": 73,
+}
+HARDER = {
+    "a long, soft valley": 80,
+    "a start that only a mixture of correlators fits": 353,
+    "a start on the tip of a cone": 577,
+    "full orbitals that drift for no gain": 420,
 }
 
 
@@ -51,6 +59,42 @@ def test_a_few_random_cases(seed):
 @pytest.mark.parametrize("kind", HARD)
 def test_hard_cases(kind):
     assert outcome(HARD[kind]) == "converged"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The energy, the densities")
+@pytest.mark.parametrize("kind", HARDER)
+def test_harder_cases(kind):
+    assert outcome(HARDER[kind]) == "converged"
+
+
+@pytest.mark.slow
+def test_mixtures_lead_to_the_filled_kramers_doublet():
+    case = SWEEP["draw"](219)
+    assert (case["shell"], case["electrons"], case["interaction"].J) == ("t2g", 2, 0)
+    # Among the t2g orbitals, ζ l·s couples xy to one doublet of yz and xz, at +ζ/2, by ζ/√2.
+    level, zeta = case["levels"][0], case["zeta"]
+    lowest = np.linalg.eigvalsh([[level, zeta / 2**0.5], [zeta / 2**0.5, zeta / 2]])[0]
+    exact = case["interaction"].U + 2 * lowest
+    assert SWEEP["solve"](case).energy == pytest.approx(exact, abs=1e-7)
+
+
+def test_fading_carriers_end_at_the_plain_minimum(monkeypatch):
+    def half_metal(txt=None):
+        return solve_model(Semicircular(2), Kanamori(6, 1.2), electrons=1.5, moment=1.5, txt=txt)
+
+    plain, log = half_metal(), io.StringIO()
+    monkeypatch.setattr(stalling.Headway, "is_on_a_cone", lambda self, rejections: True)
+    eased = half_metal(log)
+    assert "With 1e-08 carriers" in log.getvalue()
+    assert eased.energy == pytest.approx(plain.energy, abs=1e-9)
+    assert_allclose(weights(eased), weights(plain), atol=1e-5)
+
+
+def test_a_mixture_of_correlators_is_no_result(monkeypatch):
+    monkeypatch.setattr(Point, "is_mixed", True)
+    with pytest.raises(ConvergenceError, match="No single correlator"):
+        solve_model(Semicircular(1), Kanamori(1), electrons=0.8)
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ localised orbitals. The solution often lies on such a crossing, with weights tha
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -178,7 +179,7 @@ class Subspace:
         states, weights = states[kept], weights[kept] / weights[kept].sum()
         members = [replace(self._state(each, whitened, 0.0), shift=shift) for each in states]
         uncertainty = self._embedding.scale * (error**2 + 1e-7)
-        shared = vars(members[0]) | {"uncertainty": uncertainty}
+        shared: dict[str, Any] = vars(members[0]) | {"uncertainty": uncertainty}
         return Mixture(**shared, members=tuple(members), weights=weights)
 
     def _state(self, vector: Array, whitened: Array, tolerance: float) -> GroundState:

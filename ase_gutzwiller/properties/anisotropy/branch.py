@@ -131,7 +131,7 @@ class Branch:
                 energy = point.free_energy + terms.sum()
                 missed = 1.0 if last is None else 3 * abs(energy - last[0]) / last[1]
                 slack, last = bound * max(missed, _BEST_FORECAST), (energy, bound)
-            if slack <= max(self._wanted, point.uncertainty):
+            if slack <= max(self._wanted, point.uncertainty) and not point.is_mixed:
                 unknowns, fields = np.split(step, [len(freedom.units)])
                 self._pending = unknowns @ freedom.basis, fields
                 self.energy, self.slack = float(energy), float(slack + point.uncertainty)
