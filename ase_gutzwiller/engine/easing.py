@@ -10,7 +10,6 @@ from dataclasses import replace
 from ase_gutzwiller.engine.errors import ConvergenceError
 from ase_gutzwiller.engine.functional import Functional, Point
 from ase_gutzwiller.engine.iteration import Settings, Start, minimise
-from ase_gutzwiller.engine.regularisation import Regulariser
 from ase_gutzwiller.engine.stalling import SPECTATOR
 from ase_gutzwiller.engine.start import carried_over
 
@@ -20,7 +19,7 @@ _STEPS = 15
 
 def minimise_or_ease(functional: Functional, settings: Settings, name: str, start: Start) -> Point:
     """A plain descent, and if that goes badly, one with fading carriers from the same start."""
-    if not (functional.regulariser.carriers and functional.sites):
+    if not (functional.carriers and functional.sites):
         return minimise(functional, settings, name, start)
     try:
         return minimise(functional, replace(settings, is_hasty=True), name, start)
@@ -41,11 +40,11 @@ def _with_fading_carriers(functional: Functional, settings: Settings, first: Sta
     def keep(eased: Functional, point: Point, converged: bool) -> None:
         nonlocal lowest
         visited[:], lowest = [point], min(lowest, point.free_energy)
-        is_last = eased.regulariser == functional.regulariser
+        is_last = eased.carriers == functional.carriers
         settings.observe(functional, point, converged and is_last)
 
     def stage(carriers: float, how: Settings) -> Point:
-        eased = functional.with_regulariser(Regulariser(carriers))
+        eased = functional.with_carriers(carriers)
         return minimise(eased, replace(how, observe=keep), f"With {carriers:.0e} carriers", start)
 
     loose = replace(settings, tolerance=1e-2, maxiter=min(settings.maxiter, _STEPS))
@@ -60,7 +59,7 @@ def _with_fading_carriers(functional: Functional, settings: Settings, first: Sta
         return rounded
     lowest = rounded.free_energy
     try:
-        return stage(functional.regulariser.carriers, replace(loose, tolerance=settings.tolerance))
+        return stage(functional.carriers, replace(loose, tolerance=settings.tolerance))
     except ConvergenceError:
         interaction = max(site.interaction_scale for site in functional.sites)
         if lowest < rounded.free_energy - SPECTATOR * (functional.lattice.bandwidth + interaction):

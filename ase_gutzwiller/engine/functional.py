@@ -18,7 +18,7 @@ from ase_gutzwiller.arrays import Array
 from ase_gutzwiller.engine.correlators import AtomicSolution, Correlator, make_correlator
 from ase_gutzwiller.engine.invariants import coordinates
 from ase_gutzwiller.engine.lattice import Lattice, QuasiParticles
-from ase_gutzwiller.engine.regularisation import Regularised, Regulariser
+from ase_gutzwiller.engine.regularisation import CARRIERS, Regularised
 from ase_gutzwiller.engine.site import Constraint
 from ase_gutzwiller.engine.susceptibility import kinetic_form, susceptibility
 from ase_gutzwiller.threads import on_owners, thread_map
@@ -129,7 +129,7 @@ class Functional:
         constraints: Sequence[Constraint],
         correlators: Sequence[Correlator] | None = None,
     ) -> None:
-        self.regulariser = Regulariser(0.0) if correlator == "hartree-fock" else Regulariser()
+        self.carriers = 0.0 if correlator == "hartree-fock" else CARRIERS
         self.lattice, self.layout = lattice, lattice.layout
         self.correlator, self.constraints = correlator, tuple(constraints)
         self.sites = self.layout.sites
@@ -165,9 +165,9 @@ class Functional:
         """The same problem, integrated in another way."""
         return Functional(lattice, self.correlator, self.constraints, self.correlators)
 
-    def with_regulariser(self, regulariser: Regulariser) -> "Functional":
+    def with_carriers(self, carriers: float) -> "Functional":
         other = copy(self)
-        other.regulariser = regulariser
+        other.carriers = carriers
         return other
 
     @cached_property
@@ -209,7 +209,7 @@ class Functional:
             site, r = self.sites[index], potentials[layout.r[index]]
             densities = bands.densities[layout.both[index]] / len(site.images)
             return Regularised(
-                site, lattice.band_edges, lattice.bandwidth, r, densities, self.regulariser
+                site, lattice.band_edges, lattice.bandwidth, r, densities, self.carriers
             )
 
         regularised = [receive(index) for index in range(len(self.sites))]

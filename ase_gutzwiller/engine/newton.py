@@ -39,7 +39,7 @@ class NewtonModel:
         self.point, self.frozen = point, frozen
         layout = functional.layout
         susceptibility = functional.susceptibility(point.bands)
-        received = susceptibility * (1 - 2 * functional.regulariser.carriers)
+        received = susceptibility * (1 - 2 * functional.carriers)
         for site, part, regularised in zip(layout.sites, layout.r, point.received, strict=True):
             received[part, part] += len(site.images) * regularised.derivative()
         kernel = functional.kernel(point)

@@ -7,8 +7,6 @@ Localised orbitals. Below `LOCALISED`, a small field on r holds it away from zer
 atomic ground state stays unique. It is exactly zero above, and the energy is carried to r = 0.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ase_gutzwiller.arrays import Array, dagger
@@ -18,13 +16,6 @@ from ase_gutzwiller.engine.site import Site
 CARRIERS = 1e-8
 #: An eigenvalue of r below this (Z < 4e-4) is that of a Mott-localised orbital.
 LOCALISED = 0.02
-
-
-class Regulariser(NamedTuple):
-    """The carriers that are added, and the pinning field as a share of its usual strength."""
-
-    carriers: float = CARRIERS
-    pinning: float = 1.0
 
 
 def _mirrored(
@@ -55,9 +46,8 @@ class Regularised:
         scale: float,
         r: Array,
         densities: Array,
-        regulariser: Regulariser,
+        carriers: float,
     ) -> None:
-        carriers, pinning = regulariser
         self._general = general = site.invariants.general
         hermitian = site.invariants.hermitian
         self._r, self.carriers = r, carriers
@@ -68,13 +58,13 @@ class Regularised:
         # Constant for partly filled orbitals, so that the pinning field has a potential.
         # On the others it is no more than a carrier's Y, since their r may have to change sign.
         roots = np.sqrt(filling * (1 - filling))
-        share = np.minimum(roots**2 + 2400 * roots**4, 0.25) ** 0.5
+        share = np.minimum(roots**2 + 2400 * roots**4, 0.25)
         values = np.array([filling, share, bottom + (top - bottom) * filling, roots**0.5])
         #: The last is [ρ(1−ρ)]^¼.
         density, self._share, self._edge, self.quarter_power = (
             orbitals * values[:, None]
         ) @ dagger(orbitals)
-        self._strength = pinning * LOCALISED / 2 * (scale + site.interaction_scale)
+        self._strength = LOCALISED / 2 * (scale + site.interaction_scale)
         self.smallest_r = float(np.linalg.svd(combine(general, r), compute_uv=False)[-1])
         #: √(ρ(1−ρ)) and its eigenvectors.
         self.roots, self.orbitals = roots, orbitals
@@ -90,15 +80,26 @@ class Regularised:
     def is_localised(self) -> bool:
         return self.smallest_r < LOCALISED
 
-    def _wall(self, r: Array, power: int) -> Array:
-        """κ (1 − r/r_c)^power on the localised singular vectors of r, less on nearly empty ones."""
+    def _depths(self, r: Array) -> tuple[Array, Array, Array, Array]:
+        """For r = U σ V†: U, 1 − σ/r_c, V†, and κ U† S U with the orbitals' shares S."""
         left, values, right = np.linalg.svd(combine(self._general, r))
-        depths = np.maximum(1 - values / LOCALISED, 0)[..., None, :] ** power
-        vectors = self._share @ left
-        return self._strength * (vectors * depths) @ dagger(vectors) @ left @ right
+        shares = self._strength * dagger(left) @ self._share @ left
+        return left, 1 - values / LOCALISED, right, shares
+
+    def _wall(self, r: Array) -> float:
+        """κ r_c/3 Tr S max(1 − √(r r†)/r_c, 0)³."""
+        _, depths, _, shares = self._depths(r)
+        return float(LOCALISED / 3 * np.diag(shares).real @ np.maximum(depths, 0) ** 3)
 
     def _pinning(self, r: Array) -> Array:
-        return -coordinates(self._general, self._wall(r, 2))
+        """The gradient of `_wall`, by divided differences; shapes (..., p_r)."""
+        left, depths, right, shares = self._depths(r)
+        first, second = depths[..., :, None], depths[..., None, :]
+        a, b = np.maximum(first, 0), np.maximum(second, 0)
+        straddles = (a > 0) != (b > 0)
+        slopes = np.where(straddles, (a - b) / np.where(straddles, first - second, 1), 1)
+        slopes *= (a**2 + a * b + b**2) * (1 - second + 1e-14) / (2 - first - second + 2e-14)
+        return -2 / 3 * coordinates(self._general, left @ (shares * slopes) @ right)
 
     def _carried(self, r: Array) -> Array:
         kinetic = self._edge @ combine(self._general, r)
@@ -110,8 +111,8 @@ class Regularised:
     def potential(self, change: Array | float = 0.0) -> float:
         """V(r + change), the function whose gradient is the added Y."""
         r = self._r + change
-        wall = np.trace(self._wall(r, 3)).real if self.is_localised or np.any(change) else 0.0
-        return float(self._carried(r) @ r / 2 + LOCALISED / 3 * wall)
+        wall = self._wall(r) if self.is_localised or np.any(change) else 0.0
+        return float(self._carried(r) @ r / 2 + wall)
 
     def beyond_tangent(self, change: Array) -> float:
         """V(r + change) − V(r) − V′(r)·change."""
@@ -123,5 +124,9 @@ class Regularised:
         return (self._added(self._r + steps) - self._added(self._r - steps)).T / 2e-7
 
     def release_energy(self) -> float:
-        """The change of energy when the pinning field is taken away, which is half its work."""
-        return float(self._pinning(self._r) @ self._r) / 2 if self.is_localised else 0.0
+        """The change of energy without the pinning field: half its work on the localised r."""
+        if not self.is_localised:
+            return 0.0
+        _, depths, _, shares = self._depths(self._r)
+        work = np.maximum(depths, 0) ** 2 * LOCALISED * (1 - depths)
+        return -float(np.diag(shares).real @ work) / 2

@@ -182,7 +182,7 @@ class Stepper:
         # A straight step leaves curved constraints at second order, which the next one mends.
         penalty -= np.clip(penalty, 0, 0.2 * bandwidth * len(point.violation) * distance**2)
         noise = point.uncertainty + trial.uncertainty
-        noise += bandwidth * (1e-13 + functional.regulariser.carriers * distance)
+        noise += bandwidth * (1e-13 + functional.carriers * distance)
         if closer and (not freedom.is_variational or rise + min(penalty, 0) < noise):
             return True
         return bool(rise + penalty < -noise / 4 * (distance < NEAR))
@@ -232,8 +232,6 @@ class Stepper:
         that is filled only by hybridisation.
         """
         moved = point.potentials + change
-        if not self._functional.regulariser.pinning:
-            return moved
         for site, part in zip(self._functional.sites, self._functional.layout.r, strict=True):
             general = site.invariants.general
             matrices = combine(general, np.array([point.potentials, moved, point.settled])[:, part])

@@ -21,7 +21,7 @@ from ase_gutzwiller import (
     WannierModel,
     solve_model,
 )
-from ase_gutzwiller.engine import stalling
+from ase_gutzwiller.engine import regularisation, stalling
 from ase_gutzwiller.engine.functional import Point
 from ase_gutzwiller.engine.semidefinite import ConstrainedLevel
 
@@ -89,6 +89,15 @@ def test_fading_carriers_end_at_the_plain_minimum(monkeypatch):
     assert "With 1e-08 carriers" in log.getvalue()
     assert eased.energy == pytest.approx(plain.energy, abs=1e-9)
     assert_allclose(weights(eased), weights(plain), atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", [370, pytest.param(493, marks=pytest.mark.slow)])
+def test_the_pinning_field_leaves_no_trace_where_orbitals_mix(seed, monkeypatch):
+    case = SWEEP["draw"](seed)
+    usual = SWEEP["solve"](case)
+    assert np.linalg.eigvalsh(usual.shells[0].quasiparticle_weight)[0] < 1e-12
+    monkeypatch.setattr(regularisation, "LOCALISED", regularisation.LOCALISED / 2)
+    assert SWEEP["solve"](case).free_energy == pytest.approx(usual.free_energy, abs=1e-6)
 
 
 def test_a_mixture_of_correlators_is_no_result(monkeypatch):
