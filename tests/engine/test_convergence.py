@@ -2,6 +2,8 @@
 
 import io
 import runpy
+import sys
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -23,7 +25,10 @@ from ase_gutzwiller import (
 )
 from ase_gutzwiller.engine import regularisation, stalling
 from ase_gutzwiller.engine.functional import Point
+from ase_gutzwiller.engine.ground_state import ground_state
+from ase_gutzwiller.engine.iteration import minimise
 from ase_gutzwiller.engine.semidefinite import ConstrainedLevel
+from ase_gutzwiller.engine.start import carried_over
 
 SWEEP = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "convergence_sweep.py"))
 CORRELATORS = ["general", "multiplet", "hartree-fock"]
@@ -91,13 +96,22 @@ def test_fading_carriers_end_at_the_plain_minimum(monkeypatch):
     assert_allclose(weights(eased), weights(plain), atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", [370, pytest.param(493, marks=pytest.mark.slow)])
-def test_the_pinning_field_leaves_no_trace_where_orbitals_mix(seed, monkeypatch):
-    case = SWEEP["draw"](seed)
-    usual = SWEEP["solve"](case)
-    assert np.linalg.eigvalsh(usual.shells[0].quasiparticle_weight)[0] < 1e-12
+@pytest.mark.slow
+def test_the_pinning_field_leaves_no_trace_where_orbitals_mix(monkeypatch):
+    found = []
+
+    def keep(functional, settings):
+        found.extend([functional, settings, ground_state(functional, settings)])
+        return found[-1]
+
+    monkeypatch.setattr(sys.modules[solve_model.__module__], "ground_state", keep)
+    SWEEP["solve"](SWEEP["draw"](370))
+    functional, settings, pinned = found
+    assert pinned.smallest_r < regularisation.LOCALISED
     monkeypatch.setattr(regularisation, "LOCALISED", regularisation.LOCALISED / 2)
-    assert SWEEP["solve"](case).free_energy == pytest.approx(usual.free_energy, abs=1e-6)
+    freer = minimise(functional, settings, "", partial(carried_over, point=pinned))
+    assert freer.smallest_r < 0.6 * pinned.smallest_r
+    assert freer.free_energy == pytest.approx(pinned.free_energy, abs=1e-7)
 
 
 def test_a_mixture_of_correlators_is_no_result(monkeypatch):

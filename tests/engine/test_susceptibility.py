@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from ase_gutzwiller.crystal.problem import Problem
 from ase_gutzwiller.engine import pair_susceptibility
 from ase_gutzwiller.engine import susceptibility as module
+from ase_gutzwiller.engine.invariants import coordinates
+from ase_gutzwiller.engine.regularisation import Regularised
 from ase_gutzwiller.engine.start import cold_start
 
 CASES = {"paramagnet": (0, False), "collinear": (0.5, False), "spinor": (0.5, True)}
@@ -67,3 +69,18 @@ def test_the_kinetic_form_is_the_curvature_of_a_fixed_determinant(case):
 
     behind, here, ahead = (energy(bands.potentials + sign * step) for sign in (-1, 0, 1))
     assert module.kinetic_form(bands, step) == pytest.approx((ahead + behind) / 2 - here, rel=1e-9)
+
+
+def test_the_pinning_field_has_a_potential():
+    lattice, _ = random_bands(*CASES["spinor"])
+    site, random = lattice.layout.sites[0], np.random.default_rng(2)
+    bases = site.invariants
+    left, right, orbitals = np.linalg.qr(random.normal(size=(3, 6, 12)).view(complex))[0]
+    r = coordinates(bases.general, left * [0.9, 0.5, 0.03, 0.015, 0.015, 0.004] @ right)
+    density = orbitals * [1e-4, 1e-3, 0.01, 0.3, 0.6, 0.999] @ orbitals.conj().T
+    densities = np.append(coordinates(bases.hermitian, density), 0 * r)
+    pinned = Regularised(site, (-1, 1), 1, r, densities, 1e-8)
+    step = random.normal(0, 1e-7, len(r))
+    slope = (pinned.potential(step) - pinned.potential(-step)) / 2
+    assert pinned.is_localised
+    assert pinned.densities[-len(r) :] @ step == pytest.approx(slope, rel=1e-6, abs=0)
