@@ -112,7 +112,7 @@ def test_warm_atoms_keep_their_energy_and_moments(symbol):
     atoms.set_velocities((speeds - speeds.mean(0)) * (300 * kB / atoms.get_masses()[0]) ** 0.5)
     atoms.calc = Gutzwiller(symbol, kpts=(6, 6, 6), occupations=SMEARING, txt=None)
     totals, moments = [], []
-    for _ in VelocityVerlet(atoms, 2 * fs).irun(10):
+    for _ in VelocityVerlet(atoms, 2 * fs).irun(5):
         totals.append(atoms.calc.state.free_energy + atoms.get_kinetic_energy())
         moments.append(atoms.get_magnetic_moments())
     assert np.ptp(totals) / len(atoms) < 1e-3

@@ -3,6 +3,7 @@
 import io
 import pickle
 from dataclasses import FrozenInstanceError
+from itertools import product
 
 import numpy as np
 import pytest
@@ -189,12 +190,11 @@ def test_it_needs_the_calculator_and_a_moment():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("self_consistent", [True, False])
 @pytest.mark.parametrize("occupations", ["tetrahedron", {"name": "gaussian", "width": 0.05}])
-def test_the_error_covers_the_distance_to_the_limit(occupations, self_consistent):
+def test_the_error_covers_the_distance_to_the_limit(occupations):
     options = FAST | {"occupations": occupations}
     limit = magnetic_anisotropy(attach(cube(), kpts=mesh(48), **options), AXES, max_kpts=mesh(96))
-    for first in 6, 8, 10, 12, 16, 20:
+    for first, self_consistent in product((6, 8, 10, 12, 16, 20), (True, False)):
         result = magnetic_anisotropy(
             attach(cube(), kpts=mesh(first), **options),
             AXES,
