@@ -100,6 +100,8 @@ class Gutzwiller(Spectra, Calculator, GetOutputsMixin):
     spiral
         The fractional q of a spin spiral. The (N, 3) initial moments belong to the home cell, and
         those of cell R are turned about z by 2π q·R.
+    kT
+        A physical temperature in eV, with the entropy of the shells. It sets `occupations`.
     symmetry
         True, False, or a dict with "point_group", "time_reversal" and "tolerance" (Å).
     convergence

@@ -1,7 +1,7 @@
 """The engine on a density of states."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
@@ -13,20 +13,29 @@ from ase_gutzwiller.atom.fock import rotate_tensor
 from ase_gutzwiller.atom.harmonics import PAULI, QUANTUM_NUMBERS, orbital_rotations, spin_rotation
 from ase_gutzwiller.atom.interactions import Interaction
 from ase_gutzwiller.atom.operators import orbital_moment, spin_orbit
-from ase_gutzwiller.atom.shell import check_interaction
+from ase_gutzwiller.atom.shell import check_interaction, parse_ghosts
 from ase_gutzwiller.atom.terms import cubic_rotations
 from ase_gutzwiller.engine import options
 from ase_gutzwiller.engine.embedding.correlators import Correlator, parse_correlator
 from ase_gutzwiller.engine.functional.energy import Functional
 from ase_gutzwiller.engine.functional.paired import PairedFunctional
+from ase_gutzwiller.engine.ghost_observables import ghost_observables
+from ase_gutzwiller.engine.ghosts.charge_gap import ghost_mott_gap
+from ase_gutzwiller.engine.ghosts.pairing import lower_with_ghosts
+from ase_gutzwiller.engine.ghosts.problem import GhostProblem, needs_ghost_solver
+from ase_gutzwiller.engine.ghosts.search import ghost_search, warn_of_ghost_surprises
+from ase_gutzwiller.engine.ghosts.starts import start_for
+from ase_gutzwiller.engine.lattice.base import batches
 from ase_gutzwiller.engine.lattice.density_of_states import DosLattice
 from ase_gutzwiller.engine.lattice.paired_density_of_states import PairedDosLattice
 from ase_gutzwiller.engine.log import open_log
 from ase_gutzwiller.engine.memory_estimate import check_memory
 from ase_gutzwiller.engine.observables import observables
 from ase_gutzwiller.engine.result import Result
+from ase_gutzwiller.engine.self_energy import checked_spectrum, green_function
 from ase_gutzwiller.engine.solver.charge_gap import band_gap, mott_gap
-from ase_gutzwiller.engine.solver.ground_state import ground_state
+from ase_gutzwiller.engine.solver.descent import Settings
+from ase_gutzwiller.engine.solver.ground_state import ground_state, search
 from ase_gutzwiller.engine.solver.pairing import lower_of_both
 from ase_gutzwiller.engine.variables.constraints import (
     check_spin_orbit,
@@ -56,20 +65,46 @@ class ModelResult(Result):
     _problem: tuple[DosLattice, Correlator, tuple[Constraint, ...]]
     #: The quasi-particle energies at the band edges.
     _extremes: Array
+    #: The number of bands that are filled.
+    _filled: float
+    _lattice: ModelLattice
     _maxiter: int
 
     @cached_property
     def charge_gap(self) -> float:
         """The jump of the chemical potential at zero temperature, in eV; 0 in a metal."""
+        self._check_zero_temperature()
         if self.smallest_gap:
             return 0.0
-        lattice = self._problem[0]
-        filled = lattice.electrons / lattice.layout.degeneracy
-        gap = band_gap(self._extremes, filled, self.fermi_level, self._is_localised)
+        gap = band_gap(self._extremes, self._filled, self.fermi_level, self._is_localised)
         if gap is not None:
             return gap
         with own_threads():
-            return mott_gap(Functional(*self._problem), self._shell_matrices(), self._maxiter)
+            plain, level = Functional(*self._problem), self.fermi_level
+            if self._has_ghosts:
+                return ghost_mott_gap(
+                    plain, self._ghost_shells, self._extremes, level, self._maxiter
+                )
+            return mott_gap(plain, self._shell_matrices(), self._maxiter)
+
+    def spectral_function(self, energies: ArrayLike, broadening: float = 0.01) -> Array:
+        """The local A(ω) in 1/eV at `energies` from the Fermi level; shape (energy, 2n).
+
+        `broadening` is the half width of the Lorentzians. Each column integrates to the diagonal
+        element of r†r; the rest of the weight is missing.
+        """
+        grid, width = checked_spectrum(energies, broadening)
+        (eta, r), size = self.shells[0]._from_fermi_level, len(self.shells[0]._levels)
+        widths = np.tile(self._lattice._widths, 2)
+        hopping = np.diag(np.append(widths, -widths)[: r.shape[1]])
+        lowest, highest = self._lattice._support
+        panels = min(int((highest - lowest) * widths.max() / width / 2) + 8, 5000)
+        nodes, weights = self._lattice._quadrature(np.linspace(lowest, highest, panels)[1:-1])
+        total = np.zeros((len(grid), r.shape[1]), complex)
+        for part in batches(len(nodes), len(grid) * len(r)):
+            values = green_function(eta, r, nodes[part, None, None] * hopping, grid + 1j * width)
+            total += np.tensordot(weights[part], values, 1)
+        return -total[:, :size].imag / np.pi
 
 
 def solve_model(
@@ -83,6 +118,9 @@ def solve_model(
     moment: ArrayLike = 0.0,
     fixed_moment: float | None = None,
     pairing: str | ArrayLike | None = None,
+    ghosts: int = 0,
+    kT: float | None = None,
+    start: ModelResult | None = None,
     convergence: Mapping[str, float] | float | None = None,
     maxiter: int = options.DEFAULT_MAXITER,
     txt: Any = None,
@@ -106,7 +144,12 @@ def solve_model(
         Zero keeps the state paramagnetic.
     fixed_moment
         Holds the moment instead: spin, plus orbital if `zeta` is given.
-    correlator, pairing, convergence, maxiter, txt
+    ghosts
+        Further quasi-particle modes for each orbital.
+    start
+        An earlier result with the same ghosts, or at a temperature. Its state is followed for as
+        long as it exists, even where another is lower.
+    correlator, pairing, kT, convergence, maxiter, txt
         As for the calculator.
     """
     if not isinstance(lattice, ModelLattice):
@@ -119,6 +162,8 @@ def solve_model(
     kind = parse_correlator(correlator)
     electrons = options.check_electrons(electrons, 2 * len(names))
     scheme = parse_occupations("tetrahedron" if occupations is None else occupations)
+    if temperature := options.parse_temperature(kT):
+        scheme = options.thermal_occupations(temperature, None if occupations is None else scheme)
     tolerance, maxiter = options.parse_convergence(convergence), options.parse_maxiter(maxiter)
     zeta, wished = finite_number(zeta, "zeta"), parse_pairing(pairing)
     paired_kind = kind if wished is None else kind.with_pairing(len(names))
@@ -129,7 +174,9 @@ def solve_model(
     )
     if gap is not None and fixed_moment == 0:
         check_unpolarised(gap)
-    site = _site(lattice, interaction, zeta, vector, spin)
+    site = replace(_site(lattice, interaction, zeta, vector, spin), ghosts=parse_ghosts(ghosts))
+    with_ghosts = needs_ghost_solver([site], kind, temperature, False, gap is not None)
+    _check_start(start, site, with_ghosts and gap is None)
     constraints = direction_constraints(site, 0, "") if spin == "spinor" else []
     if fixed_moment is not None and vector.any():
         direction = vector / np.linalg.norm(vector)
@@ -141,27 +188,81 @@ def solve_model(
         bare = DosLattice(Layout(len(names), spin, [site]), electrons, lattice, scheme)
         check_memory(bare.layout, kind, {})
         functional, settings = Functional(bare, kind, constraints), log.settings(tolerance, maxiter)
-        solve_normal, normal = partial(ground_state, functional, settings), None
-        if gap is None:
-            best = solve_normal()
-        else:
+        settings = replace(settings, is_thermal=bool(temperature))
+        paired = None
+        if gap is not None:
             layout, held = nambu_problem(
                 bare.layout, constraints, [gap], electrons, np.zeros((0, 3))
             )
             check_memory(layout, paired_kind, {})
             paired = PairedFunctional(PairedDosLattice(layout, bare, lattice), paired_kind, held)
-            minima = lower_of_both(functional, paired, settings, solve_normal)
-            best, normal = minima.best, minima.normal
-        found = observables(best, normal)
-        found["correlator"] = correlator
+        if with_ghosts:
+            found, extremes, filled = _with_ghosts(functional, paired, temperature, settings, start)
+        else:
+            found, extremes, filled = _without_ghosts(functional, paired, settings)
+        found |= {"correlator": correlator, "kT": temperature}
         result = ModelResult(
             **found,
             _problem=(bare, kind, tuple(constraints)),
-            _extremes=best.bands.lattice.band_extremes(best.bands) + best.common_shift,
+            _extremes=extremes,
+            _filled=filled,
+            _lattice=lattice,
             _maxiter=maxiter,
         )
         log.summary(result)
     return result
+
+
+def _without_ghosts(
+    functional: Functional, paired: Functional | None, settings: Settings
+) -> tuple[dict[str, Any], Array, float]:
+    """The fields of a result, the energies of the band edges, and the number of filled bands."""
+    solve_normal, normal = partial(ground_state, functional, settings), None
+    if paired is None:
+        best = solve_normal()
+    else:
+        minima = lower_of_both(functional, paired, settings, solve_normal)
+        best, normal = minima.best, minima.normal
+    extremes = best.bands.lattice.band_extremes(best.bands) + best.common_shift
+    filled = functional.lattice.electrons / functional.layout.degeneracy
+    return observables(best, normal), extremes, filled
+
+
+def _with_ghosts(
+    functional: Functional,
+    paired: Functional | None,
+    temperature: float,
+    settings: Settings,
+    start: ModelResult | None,
+) -> tuple[dict[str, Any], Array, float]:
+    plain, normal = partial(search, functional), None
+    if paired is None:
+        outside = np.zeros(functional.layout.orbitals)
+        warm = start and start_for(functional, start._ghost_shells, outside, start.fermi_level)
+        best = ghost_search(GhostProblem(functional, temperature), settings, plain, warm)
+    else:
+        best, normal = lower_with_ghosts(functional, paired, temperature, settings, plain)
+    warn_of_ghost_surprises(best)
+    lattice = best.bands.lattice
+    extremes = lattice.band_extremes(best.bands)
+    extremes[extremes > best.equations.parked_level - best.equations.problem.scale] = (
+        best.fermi_level
+    )
+    filled = lattice.electrons / lattice.layout.degeneracy
+    return ghost_observables(best, normal), np.sort(extremes), filled
+
+
+def _check_start(start: object, site: Site, can_follow: bool) -> None:
+    if start is None:
+        return
+    if not isinstance(start, ModelResult):
+        raise TypeError(f"start must be an earlier result of solve_model, got {start!r}.")
+    shell = start._ghost_shells.get(site.key)
+    if not can_follow or shell is None or len(shell.r) != (1 + site.ghosts) * site.modes:
+        raise ValueError(
+            "start= follows a normal state with ghosts or at a temperature, and needs a result "
+            "with the same orbitals and ghosts. Leave it out otherwise."
+        )
 
 
 def _starting_moment(moment: ArrayLike, fixed: float | None, largest: float) -> Array:

@@ -14,6 +14,7 @@ LAYERS = ["numerics", "runtime", "atom", "models", "zone", "engine", "crystal", 
 LAYERS += ["properties", "interop", "model_solver", "calculator", "fitting", "__init__"]
 #: The engine's folders. Its loose modules stand above them.
 ENGINE = {"variables": 0, "lattice": 1, "embedding": 1, "functional": 2, "solver": 3, "response": 3}
+ENGINE["ghosts"] = 4
 
 
 @pytest.fixture(scope="module")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
+from numbers import Integral
 from typing import Any
 
 from ase.data import chemical_symbols
@@ -38,6 +39,8 @@ class Shell:
     atoms
         The indices of the atoms that have the shell. By default all of the element's do, except
         those that have no orbitals in the model. Kept as a sorted tuple.
+    ghosts
+        Further quasi-particle modes for each orbital, which give satellites and Hubbard bands.
     """
 
     element: str
@@ -49,6 +52,7 @@ class Shell:
     zeta: float = 0.0
     double_counting: Any = None
     atoms: Sequence[int] | None = None
+    ghosts: int = 0
 
     def __post_init__(self) -> None:
         if self.element not in chemical_symbols:
@@ -64,6 +68,7 @@ class Shell:
                 checked[name] = finite_number(getattr(self, name), name)
         if self.double_counting is not None:
             checked["double_counting"] = DoubleCounting.parse(self.double_counting)
+        checked["ghosts"] = parse_ghosts(self.ghosts)
         if self.atoms is not None:
             checked["atoms"] = _parse_atoms(self.atoms)
         for name, value in checked.items():
@@ -109,6 +114,7 @@ class Shell:
             "zeta": self.zeta,
             "double_counting": self.double_counting and self.double_counting.todict(),
             **({} if self.atoms is None else {"atoms": list(self.atoms)}),
+            **({"ghosts": self.ghosts} if self.ghosts else {}),
         }
 
     @classmethod
@@ -122,6 +128,14 @@ class Shell:
         if isinstance(interaction, Mapping):
             interaction = interaction_from_dict(interaction)
         return cls(**{**data, "interaction": interaction})
+
+
+def parse_ghosts(given: Any) -> int:
+    if isinstance(given, bool) or not isinstance(given, Integral):
+        raise TypeError(f"ghosts must be a whole number, such as 2; got {given!r}.")
+    if int(given) < 0:
+        raise ValueError(f"ghosts can't be negative: choose 0, 1, 2 or more; got {given!r}.")
+    return int(given)
 
 
 def _parse_atoms(given: Any) -> tuple[int, ...]:

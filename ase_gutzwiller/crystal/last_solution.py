@@ -6,10 +6,16 @@ import numpy as np
 from ase import Atoms
 
 from ase_gutzwiller.engine.functional.energy import Iterate
+from ase_gutzwiller.engine.ghosts.equations import GhostIterate
+from ase_gutzwiller.engine.ghosts.starts import warm_start
 from ase_gutzwiller.engine.solver.warm_start import SMALLEST_R, WarmStart
 
 #: The longest move in Å, and the largest strain, that count as a small step.
 _MOVE, _STRAIN = 0.35, 0.06
+
+
+def any_warm_start(iterate: Iterate | GhostIterate) -> WarmStart:
+    return warm_start(iterate) if isinstance(iterate, GhostIterate) else WarmStart.of(iterate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,8 +24,8 @@ class LastSolution:
     start: WarmStart
 
     @classmethod
-    def of(cls, atoms: Atoms, iterate: Iterate) -> "LastSolution | None":
-        return None if iterate.smallest_r < SMALLEST_R else cls(atoms, WarmStart.of(iterate))
+    def of(cls, atoms: Atoms, iterate: Iterate | GhostIterate) -> "LastSolution | None":
+        return None if iterate.smallest_r < SMALLEST_R else cls(atoms, any_warm_start(iterate))
 
     @property
     def is_stored(self) -> bool:
@@ -27,7 +33,7 @@ class LastSolution:
         return not self.start.solutions
 
     def stored(self) -> "LastSolution":
-        return replace(self, start=WarmStart(self.start.shells, self.start.outside))
+        return replace(self, start=self.start.stored())
 
     def is_near(self, atoms: Atoms) -> bool:
         """Whether `atoms` are these, a small step further."""

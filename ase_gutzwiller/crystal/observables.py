@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,13 @@ from ase_gutzwiller.crystal.cubic_axes import with_cubic_orbitals
 from ase_gutzwiller.crystal.problem import Problem
 from ase_gutzwiller.crystal.state import State
 from ase_gutzwiller.engine.functional.energy import Iterate
+from ase_gutzwiller.engine.ghost_observables import ghost_bands, ghost_observables
+from ase_gutzwiller.engine.ghosts.equations import GhostIterate
+from ase_gutzwiller.engine.lattice.base import QuasiParticles
 from ase_gutzwiller.engine.lattice.mesh import MeshLattice
-from ase_gutzwiller.engine.observables import level_shift, observables, without_localised
+from ase_gutzwiller.engine.observables import final_bands, observables
 from ase_gutzwiller.engine.result import FrozenMap, ShellResult
-from ase_gutzwiller.engine.variables.invariants import combine, coordinates
+from ase_gutzwiller.engine.variables.invariants import coordinates
 from ase_gutzwiller.models.bloch import BlochMatrices
 from ase_gutzwiller.models.tight_binding import Orbital
 from ase_gutzwiller.numerics.arrays import Array, dagger, frozen
@@ -22,24 +26,35 @@ from ase_gutzwiller.zone.symmetry import Operation
 
 
 def make_state(
-    problem: Problem, iterate: Iterate, normal: Iterate | None = None, with_atoms: bool = True
+    problem: Problem, iterate: Iterate | GhostIterate, normal: Any = None, with_atoms: bool = True
 ) -> State:
     """`normal` is the normal minimum that belongs to a paired state.
 
     Without `with_atoms`, the values for each atom are those of its shells alone.
     """
-    shared, functional = observables(iterate, normal), iterate.functional
-    lattice, magnetism = iterate.bands.lattice, problem.magnetism
-    assert isinstance(lattice, MeshLattice)
-    if functional.layout.nambu:
+    if isinstance(iterate, GhostIterate):
+        shared, final = ghost_observables(iterate, normal), ghost_bands(iterate)
+    else:
+        shared, final = observables(iterate, normal), final_bands(iterate)
+    lattice, plain, magnetism = iterate.bands.lattice, final.plain, problem.magnetism
+    assert isinstance(plain, MeshLattice)
+    assert isinstance(plain.hopping, BlochMatrices)
+    if plain.layout.nambu:
         # Its spins are Cartesian already, and may have turned.
         magnetism = replace(magnetism, spin="spinor")
     found = {(shell.atom, shell.orbitals): shell for shell in shared["shells"]}
     shells = [found[each.atom, tuple(each.shell.orbitals)] for each in problem.placements]
-    orbitals, density = problem.hamiltonian.orbitals, iterate.bands.matrices[0]
+    rows = lattice.layout.rows_of(plain.layout)
+    orbitals, density = (
+        problem.hamiltonian.orbitals,
+        iterate.bands.matrices[0][:, rows[:, None], rows],
+    )
     if with_atoms and problem.hamiltonian.projected_orbitals is not orbitals:
-        orbitals, density = problem.hamiltonian.projected_orbitals, _projected(problem, iterate)
-    density = functional.layout.spinor_matrix(density)
+        orbitals, density = (
+            problem.hamiltonian.projected_orbitals,
+            _projected(problem, iterate.bands, rows),
+        )
+    density = plain.layout.spinor_matrix(density)
     populations, spins, orbital_moments = _atomic_values(problem, orbitals, density, shells)
     # Orbitals that sit on no atom add to the cell's moment only.
     unplaced = np.flatnonzero([orbital.atom is None for orbital in orbitals])
@@ -49,37 +64,35 @@ def make_state(
     shared["shells"] = with_cubic_orbitals(
         shells, problem.atoms, problem.hamiltonian, problem.parameters.model
     )
-    repulsion, shift = (
-        problem.parameters.model.repulsion(problem.atoms),
-        level_shift(iterate),
-    )
+    repulsion = problem.parameters.model.repulsion(problem.atoms)
+    shared["kT"] = problem.parameters.temperature
     shared["energy"] += repulsion
     shared["free_energy"] += repulsion
     shared["energy_terms"] = FrozenMap({**shared["energy_terms"], "repulsion": repulsion})
     return State(
         **shared,
         electrons=problem.electrons,
-        eigenvalues=iterate.bands.energies + shift,
-        occupations=iterate.bands.filling.occupations,
+        eigenvalues=final.energies,
+        occupations=final.occupations,
         populations=populations,
         spin_moments=magnetism.cartesian(spins),
         orbital_moments=orbital_moments,
         total_spin_moment=magnetism.cartesian(total),
         _atoms=problem.atoms.copy(),
         _parameters=problem.parameters,
-        _hamiltonian=_quasiparticle_hamiltonian(lattice, iterate, shift),
+        _hamiltonian=replace(plain.hopping, r=frozen(final.r), eta=frozen(final.eta)),
         _shell_orbitals=tuple(each.orbitals for each in problem.placements),
-        _mesh=lattice.mesh,
+        _mesh=plain.mesh,
         _scheme=lattice.occupations if lattice.adapts_width else problem.parameters.occupations,
         _operations=tuple(problem.operations),
         _axis=magnetism.axis,
     )
 
 
-def _projected(problem: Problem, iterate: Iterate) -> Array:
+def _projected(problem: Problem, bands: QuasiParticles, rows: Array) -> Array:
     """Σ_k w_k f(h) between the projected orbitals; shape (channel, n, n)."""
-    bands, mesh = iterate.bands, problem.mesh
-    vectors = bands.eigenvectors(np.arange(len(mesh.points)))[:, :, : problem.layout.width]
+    mesh = problem.mesh
+    vectors = bands.eigenvectors(np.arange(len(mesh.points)))[:, :, rows]
     vectors = problem.hamiltonian.in_projected_orbitals(mesh.points, vectors)
     shares = bands.filling.occupations * mesh.weights[:, None]
     return ((vectors * shares[:, :, None]) @ dagger(vectors)).sum(axis=1)
@@ -149,17 +162,3 @@ def _spin_rotations(operations: Sequence[Operation]) -> Array:
     matrices = np.array([each.spin for each in operations])[:, None]
     pauli = np.array([PAULI.conj() if each.antiunitary else PAULI for each in operations])
     return coordinates(PAULI, matrices @ pauli @ dagger(matrices)) / 2
-
-
-def _quasiparticle_hamiltonian(
-    lattice: MeshLattice, iterate: Iterate, shift: float
-) -> BlochMatrices:
-    """As the lattice has it, but with localised orbitals quite flat."""
-    layout, potentials = iterate.bands.hamiltonian.layout, iterate.potentials.copy()
-    for site, part in zip(layout.sites, layout.r, strict=True):
-        basis = site.invariants.general
-        potentials[part] = coordinates(basis, without_localised(combine(basis, potentials[part])))
-    eta, r = layout.matrices(potentials)
-    eta = eta + shift * np.eye(layout.width)
-    assert isinstance(lattice.hopping, BlochMatrices)
-    return replace(lattice.hopping, r=frozen(r), eta=frozen(eta))

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -28,8 +29,8 @@ def paired_problem(normal: Problem) -> Problem:
     return problem
 
 
-def paired_state(problem: Problem, minima: Minima) -> State:
-    state = make_state(problem, minima.best, minima.normal)
+def paired_state(problem: Problem, iterate: Any, normal: Any) -> State:
+    state = make_state(problem, iterate, normal)
     gap = smallest_gap(state)
     # A gap that does not conserve S_z may turn the moments away from the start.
     axis = state._axis

@@ -31,6 +31,7 @@ DEFAULTS: dict[str, Any] = {
     "hold_directions": True,
     "pairing": None,
     "spiral": None,
+    "kT": None,
     "symmetry": True,
     "convergence": None,
     "maxiter": options.DEFAULT_MAXITER,
@@ -45,12 +46,13 @@ _DEFAULT_OCCUPATIONS = Occupations("gaussian", 0.05)
 _INSTEAD = {
     keyword: advice
     for keywords, advice in {
-        "u j zeta interaction double_counting": (
+        "u j zeta interaction double_counting ghosts": (
             "It belongs to a shell, as in shells=[Shell('Ni', 'd', Slater(U, J), occupation=8.8)]."
         ),
         "smearing sigma width": "Use occupations={'name': 'gaussian', 'width': eV}.",
         "spinpol magmom magmoms": "Magnetism starts from atoms.set_initial_magnetic_moments(...).",
         "charge": "Use electrons=, the number of valence electrons in the cell.",
+        "temperature beta": "Use kT=, in eV.",
         "qspiral": "Use spiral=q, with fractional q.",
         "xc": "It belongs to the DFT calculator, as in Gutzwiller(GPAW(mode=PW(500), xc=...)).",
     }.items()
@@ -105,6 +107,8 @@ class Parameters:
     charge_self_consistent: bool = True
     #: The fractional wave vector of a spin spiral.
     spiral: Array | None = None
+    #: kT in eV.
+    temperature: float = 0.0
 
     def __post_init__(self) -> None:
         warn_of_unit(self.occupations.width, "The smearing's width", 5, "K or meV")
@@ -123,6 +127,18 @@ class Parameters:
                 'A restricted η can\'t follow a spiral: use external_parameters="all" with it.'
             )
 
+    @property
+    def has_ghosts(self) -> bool:
+        shells = self.model.shells if self.shells is None else self.shells
+        return any(each.ghosts for each in shells or ())
+
+    def refuse_ghosts(self, name: str) -> None:
+        if self.has_ghosts or (self.temperature and self.correlator.renormalises):
+            raise ValueError(
+                f"{name} is built on the ground state without ghosts: use shells with ghosts=0, "
+                "and leave out kT=."
+            )
+
     @classmethod
     def parse(cls, model: Model, given: Mapping[str, Any]) -> "Parameters":
         """`given` has the keys of `DEFAULTS`."""
@@ -131,13 +147,15 @@ class Parameters:
             None if given[key] is None else finite_number(given[key], key)
             for key in ("electrons", "fixed_moment")
         )
-        scheme = given["occupations"]
+        scheme = None if given["occupations"] is None else parse_occupations(given["occupations"])
+        if temperature := options.parse_temperature(given["kT"]):
+            scheme = options.thermal_occupations(temperature, scheme)
         return cls(
             model,
             _parse_shells(given["shells"]),
             electrons,
             given["kpts"],
-            _DEFAULT_OCCUPATIONS if scheme is None else parse_occupations(scheme),
+            scheme or _DEFAULT_OCCUPATIONS,
             scheme is None,
             parse_correlator(given["correlator"]),
             fixed_moment,
@@ -152,6 +170,7 @@ class Parameters:
             _parse_window(given["window"]),
             _flag(given["charge_self_consistent"], "charge_self_consistent"),
             _parse_spiral(given["spiral"]),
+            temperature,
         )
 
 

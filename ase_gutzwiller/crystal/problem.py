@@ -33,9 +33,11 @@ from ase_gutzwiller.crystal.placement import Placement, atom_kinds, passed_over,
 from ase_gutzwiller.crystal.sites import keeps_shells, make_constraints, make_sites
 from ase_gutzwiller.engine.functional.energy import Functional
 from ase_gutzwiller.engine.functional.paired import PairedFunctional
+from ase_gutzwiller.engine.ghosts.problem import needs_ghost_solver
 from ase_gutzwiller.engine.lattice.base import batches
 from ase_gutzwiller.engine.lattice.mesh import MeshLattice
 from ase_gutzwiller.engine.variables.gap import check_unpolarised, starting_gap
+from ase_gutzwiller.engine.variables.ghosts import ghost_layout
 from ase_gutzwiller.engine.variables.invariants import coordinates
 from ase_gutzwiller.engine.variables.layout import Layout
 from ase_gutzwiller.engine.variables.nambu import nambu_problem
@@ -137,6 +139,15 @@ class Problem:
         hold &= not (self.has_own_spinors and own is not None and np.abs(own).max() > 0.02)
         self._holds_directions = hold
         self._lay_out()
+        self.needs_ghost_solver = needs_ghost_solver(
+            self.sites,
+            parameters.correlator,
+            parameters.temperature,
+            parameters.restricted,
+            parameters.pairing is not None,
+        )
+        layout = ghost_layout(self.layout, ()) if self.needs_ghost_solver else self.layout
+        self.memory_estimate.check(Layout(layout.orbitals, spin, ()))
         self.memory_estimate.check(self.layout, parameters.correlator)
 
     def _model_hamiltonian(self) -> TightBinding:

@@ -134,6 +134,7 @@ def make_sites(
                 exchange=exchange,
                 moment=moment,
                 occupation=shell.occupation,
+                ghosts=shell.ghosts,
             )
         )
         rows = [np.append(image.orbitals, image.orbitals + len(onsite) // 2) for image in images]

@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,32 +15,46 @@ from ase_gutzwiller.crystal.problem import Problem
 from ase_gutzwiller.crystal.state import State
 from ase_gutzwiller.crystal.symmetrised_guess import symmetrised_guess
 from ase_gutzwiller.engine.functional.energy import Iterate
+from ase_gutzwiller.engine.ghosts.equations import GhostIterate
+from ase_gutzwiller.engine.ghosts.pairing import lower_with_ghosts
+from ase_gutzwiller.engine.ghosts.problem import GhostProblem
+from ase_gutzwiller.engine.ghosts.search import ghost_search, warn_of_ghost_surprises
+from ase_gutzwiller.engine.ghosts.starts import start_of
 from ase_gutzwiller.engine.log import Log
 from ase_gutzwiller.engine.solver.descent import Settings
-from ase_gutzwiller.engine.solver.ground_state import ground_state
+from ase_gutzwiller.engine.solver.ground_state import ground_state, search
 from ase_gutzwiller.engine.solver.pairing import lower_of_both
 from ase_gutzwiller.engine.solver.starts import check_total_moment
+from ase_gutzwiller.engine.solver.warm_start import WarmStart
 
 
 def solve(
     problem: Problem,
     log: Log,
     last: LastSolution | None = None,
-    observe: Callable[[Iterate, bool], None] = Settings.observe,
+    observe: Callable[[Any, bool], None] = Settings.observe,
 ) -> tuple[State, LastSolution | None]:
     """The state, and what the next calculation can start from."""
     log(header(problem))
     functional, parameters = problem.functional, problem.parameters
     check_total_moment(functional)
     log.constant = parameters.model.repulsion(problem.atoms)
-    settings = replace(log.settings(parameters.tolerance, parameters.maxiter), observe=observe)
+    settings = replace(
+        log.settings(parameters.tolerance, parameters.maxiter),
+        observe=observe,
+        is_thermal=bool(parameters.temperature),
+    )
     ordered = None if parameters.pairing is None else paired_problem(problem)
 
+    warm = last.start if last is not None and last.is_near(problem.atoms) else None
+    if problem.needs_ghost_solver:
+        return _solve_with_ghosts(problem, ordered, settings, log, warm)
+
     def solve_normal() -> Iterate:
-        if last is None or not last.is_near(problem.atoms):
+        if warm is None:
             guess = symmetrised_guess(problem, settings)
             return ground_state(functional, settings, guess=guess, coarse=problem.coarse_lattice())
-        return ground_state(functional, settings, warm=last.start)
+        return ground_state(functional, settings, warm=warm)
 
     normal: Iterate | None
     if ordered is None:
@@ -49,8 +65,37 @@ def solve(
         warn_if_unresolved(ordered, minima)
         normal = minima.normal
         state = (
-            paired_state(ordered, minima) if minima.is_paired else make_state(problem, minima.best)
+            paired_state(ordered, minima.best, normal)
+            if minima.is_paired
+            else make_state(problem, minima.best)
         )
+    report(problem, state, log)
+    return state, None if normal is None else LastSolution.of(problem.atoms, normal)
+
+
+def without_ghosts(problem: Problem, settings: Settings) -> Iterate:
+    """The state from which one with ghosts starts."""
+    guess = symmetrised_guess(problem, settings)
+    return search(problem.functional, settings, guess=guess, coarse=problem.coarse_lattice())
+
+
+def _solve_with_ghosts(
+    problem: Problem, ordered: Problem | None, settings: Settings, log: Log, warm: WarmStart | None
+) -> tuple[State, LastSolution | None]:
+    functional, temperature = problem.functional, problem.parameters.temperature
+    plain = partial(without_ghosts, problem)
+    normal: GhostIterate | None
+    if ordered is None:
+        start = start_of(functional, warm)
+        best = normal = ghost_search(GhostProblem(functional, temperature), settings, plain, start)
+    else:
+        paired = ordered.paired_functional
+        best, normal = lower_with_ghosts(functional, paired, temperature, settings, plain)
+    warn_of_ghost_surprises(best)
+    is_normal = ordered is None or best is normal
+    state = (
+        make_state(problem, best) if is_normal else paired_state(ordered or problem, best, normal)
+    )
     report(problem, state, log)
     return state, None if normal is None else LastSolution.of(problem.atoms, normal)
 
@@ -118,6 +163,10 @@ def header(problem: Problem, changes: Mapping[str, str] | None = None) -> str:
     }
     if parameters.spiral is not None:
         rows["Spin"] = f"spiral with q = {parameters.spiral.tolist()}"
+    if counts := sorted({site.ghosts for site in problem.sites} - {0}):
+        rows["Ghosts"] = f"{' or '.join(map(str, counts))} for each orbital"
+    if parameters.temperature:
+        rows["Occupations"] = f"at the temperature kT = {parameters.temperature:g} eV"
     rows |= changes or {}
     if len(problem.constraints) > 6:
         rows["Held"] += ", …"

@@ -8,6 +8,7 @@ from ase import Atoms
 
 from ase_gutzwiller.crystal.parameters import Parameters
 from ase_gutzwiller.crystal.problem import Problem
+from ase_gutzwiller.engine.ghosts.charge_gap import ghost_mott_gap
 from ase_gutzwiller.engine.lattice.physical_density import physical_density
 from ase_gutzwiller.engine.result import Result
 from ase_gutzwiller.engine.solver.charge_gap import band_gap, mott_gap
@@ -69,10 +70,11 @@ class State(Result):
             "spinor": "the start's spin structure",
         }
         is_testable = self._hamiltonian.spin != "spinor" and not self._hamiltonian.nambu
+        is_testable &= not (self._has_ghosts or self.kT)
         advice = (
             "see instabilities(atoms)"
             if is_testable
-            else "instabilities tests collinear normal states only"
+            else "instabilities tests collinear normal states only, without ghosts or kT"
         )
         return (
             f"Assumed: this cell's periodicity, {spins[self._hamiltonian.spin]}, and "
@@ -82,6 +84,8 @@ class State(Result):
 
     @property
     def _filled(self) -> float:
+        if self._has_ghosts:
+            return float(self.occupations.sum(axis=(0, 2)) @ self.kpoint_weights)
         return self.electrons / (2 if self._hamiltonian.spin == "none" else 1)
 
     @property
@@ -94,6 +98,7 @@ class State(Result):
     @property
     def charge_gap(self) -> float:
         """The jump of the chemical potential at zero temperature, in eV; 0 in a metal."""
+        self._check_zero_temperature()
         if isinstance(gap := self._gap_or_failure, str):
             raise ConvergenceError(gap)
         return gap
@@ -106,8 +111,12 @@ class State(Result):
         # Each rank that asks does the work by itself, since the others may not ask.
         with alone(), own_threads():
             functional = self._problem().functional
+            maxiter = self._parameters.maxiter
             try:
-                return mott_gap(functional, self._shell_matrices(), self._parameters.maxiter)
+                if self._has_ghosts:
+                    bands = self.eigenvalues, self.fermi_level
+                    return ghost_mott_gap(functional, self._ghost_shells, *bands, maxiter)
+                return mott_gap(functional, self._shell_matrices(), maxiter)
             except ConvergenceError as error:
                 return str(error)
 

@@ -9,6 +9,10 @@ import numpy as np
 from ase_gutzwiller.crystal.symmetrised_guess import symmetrised_guess
 from ase_gutzwiller.dft.problem import DFTProblem
 from ase_gutzwiller.engine.functional.energy import Iterate
+from ase_gutzwiller.engine.ghosts.equations import GhostIterate
+from ase_gutzwiller.engine.ghosts.problem import GhostProblem
+from ase_gutzwiller.engine.ghosts.search import ghost_search
+from ase_gutzwiller.engine.ghosts.starts import start_of, warm_start
 from ase_gutzwiller.engine.solver.descent import Settings
 from ase_gutzwiller.engine.solver.ground_state import converge, is_beyond_doubt, lower_rival, search
 from ase_gutzwiller.engine.solver.magnetic_order import MagneticOrder
@@ -30,9 +34,39 @@ class CorrelatedStep:
         self._is_inherited = start is not None and bool(start.solutions)
         self._is_settled = False
 
-    def solve(self, problem: DFTProblem, tolerance: float, is_near: bool) -> tuple[Iterate, bool]:
+    def solve(
+        self, problem: DFTProblem, tolerance: float, is_near: bool
+    ) -> tuple[Iterate | GhostIterate, bool]:
         """The minimum, and whether it is another than the one that was followed so far."""
-        functional, settings = problem.functional, Settings(tolerance, problem.parameters.maxiter)
+        settings = Settings(tolerance, problem.parameters.maxiter)
+        if problem.needs_ghost_solver and (is_near or (self.start and self.start.ghosts)):
+            return self._with_ghosts(problem, settings)
+        return self._without_ghosts(problem, settings, is_near)
+
+    def _with_ghosts(self, problem: DFTProblem, settings: Settings) -> tuple[GhostIterate, bool]:
+        """They join once the density is nearly that of the state without them."""
+        own = self.start and replace(self.start, outside=np.zeros(problem.layout.orbitals))
+        start = start_of(problem.functional, own)
+        if (
+            start is not None
+            and self._is_inherited
+            and any(s.localised.any() for s in start.shells)
+        ):
+            # The last structure's insulator may be a metal in this one.
+            start = None
+        iterate = ghost_search(
+            GhostProblem(problem.functional, problem.parameters.temperature),
+            settings,
+            lambda loose: self._without_ghosts(problem, loose, True)[0],
+            start,
+        )
+        self.start, self._is_inherited = warm_start(iterate), False
+        return iterate, start is None
+
+    def _without_ghosts(
+        self, problem: DFTProblem, settings: Settings, is_near: bool
+    ) -> tuple[Iterate, bool]:
+        functional = problem.functional
         iterate = None
         if self.start is not None and problem.sites:
             start = replace(self.start, outside=np.zeros(problem.layout.orbitals))

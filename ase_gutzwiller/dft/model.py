@@ -128,7 +128,13 @@ class DFTModel(Model):
             )
         kpts = self._keywords.get("kpts", (1, 1, 1))
         symmetry = _common_symmetry(given["symmetry"], self._keywords.get("symmetry", {}))
-        return {**given, "kpts": kpts, "occupations": self._smearing, "symmetry": symmetry}
+        is_thermal = given["kT"] and not self._keywords.get("occupations")
+        return {
+            **given,
+            "kpts": kpts,
+            "occupations": None if is_thermal else self._smearing,
+            "symmetry": symmetry,
+        }
 
 
 def as_model(given: Any) -> Model:

@@ -33,7 +33,9 @@ class DFTProblem(Problem):
         self.model, self.window = parameters.model, Window(*parameters.window or DEFAULT_WINDOW)
         if atoms.cell.rank < 3:
             raise ValueError("Plane waves need three cell vectors: call atoms.center(vacuum=5).")
-        if not atoms.pbc.any() and not self.model._keywords.get("occupations"):
+        if not atoms.pbc.any() and not (
+            self.model._keywords.get("occupations") or parameters.temperature
+        ):
             parameters = replace(parameters, occupations=Occupations("gaussian", 0.0))
         super().__init__(atoms, parameters)
         if not any(each.tensor.any() for each in self.placements):
@@ -41,6 +43,7 @@ class DFTProblem(Problem):
             self.parameters = replace(
                 parameters, correlator=replace(parameters.correlator, space=None)
             )
+            self.needs_ghost_solver = False
         self.orbitals = self.bare.orbitals
         self.correlated = sum(len(each.orbitals) for each in self.placements)
         self.hartree = HartreeModel(self.sites)

@@ -26,6 +26,8 @@ from ase_gutzwiller.dft.orbitals import quantum_numbers
 from ase_gutzwiller.dft.problem import DFTProblem
 from ase_gutzwiller.dft.state import DFTState
 from ase_gutzwiller.dft.window import LocalOrbitals
+from ase_gutzwiller.engine.ghosts.equations import GhostIterate
+from ase_gutzwiller.engine.ghosts.search import warn_of_ghost_surprises
 from ase_gutzwiller.engine.log import Log
 from ase_gutzwiller.engine.solver.descent import Settings, Step
 from ase_gutzwiller.engine.solver.ground_state import warn_of_surprises
@@ -67,7 +69,7 @@ class LastDFTSolution(LastSolution):
         return self.loop is None
 
     def stored(self) -> "LastDFTSolution":
-        return replace(self, start=WarmStart(self.start.shells, self.start.outside), loop=None)
+        return replace(self, start=self.start.stored(), loop=None)
 
 
 class Loop:
@@ -256,8 +258,11 @@ class Loop:
         state = DFTState.of(make_state(self._solved, self._iterate), self._energy)
         log("\n" + _orbital_table(problem, self._local, len(self._table.orbitals)))
         report(self._solved, state, log)
-        settings = Settings(parameters.tolerance, parameters.maxiter)
-        warn_of_surprises(self._iterate, settings, "Give GPAW's occupations a smaller width.")
+        settings = Settings(parameters.tolerance, parameters.maxiter, is_thermal=bool(state.kT))
+        if isinstance(self._iterate, GhostIterate):
+            warn_of_ghost_surprises(self._iterate)
+        else:
+            warn_of_surprises(self._iterate, settings, "Give GPAW's occupations a smaller width.")
         return state
 
     def solution(self) -> LastDFTSolution:

@@ -13,7 +13,7 @@ from ase_gutzwiller.numerics.arrays import Array
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DFTState(State):
-    """Its `energy` is extrapolated to zero smearing, as GPAW's is."""
+    """Its `energy` is extrapolated to zero smearing, as GPAW's is, unless it has a `kT`."""
 
     #: "forces" and "stress", once they have been asked for. They need the wave functions.
     _gradient: dict[str, Array] = field(default_factory=dict)
@@ -21,7 +21,7 @@ class DFTState(State):
     @classmethod
     def of(cls, state: State, functional: float) -> "DFTState":
         """From the state of the bands, and the density functional's E[ρ] − ∫ V ρ."""
-        extrapolation = (state.free_energy - state.energy) / 2
+        extrapolation = 0.0 if state.kT else (state.free_energy - state.energy) / 2
         terms = {"density_functional": functional, "extrapolation": extrapolation}
         values = {each.name: getattr(state, each.name) for each in fields(state)}
         values["energy"] += functional + extrapolation

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from numbers import Integral
 
-from ase_gutzwiller.runtime.checks import finite_number, unknown
+from ase_gutzwiller.runtime.checks import finite_number, unknown, warn_of_unit
+from ase_gutzwiller.zone.occupations import Occupations
 
 DEFAULT_TOLERANCE = 1e-6
 DEFAULT_MAXITER = 100
@@ -46,6 +47,27 @@ def parse_external_parameters(given: object) -> bool:
     if given not in ("all", "restricted"):
         raise ValueError(unknown("external_parameters", given, ("all", "restricted")))
     return given == "restricted"
+
+
+def parse_temperature(given: object) -> float:
+    """kT in eV; 0 for None."""
+    if given is None:
+        return 0.0
+    if (value := finite_number(given, "kT")) < 0:
+        raise ValueError(f"kT is a temperature in eV, and can't be negative; got {given!r}.")
+    warn_of_unit(value, "kT", 20, "K")
+    return value
+
+
+def thermal_occupations(temperature: float, given: Occupations | None) -> Occupations:
+    """A temperature sets the occupations, so any that are given must be those."""
+    thermal = Occupations("fermi-dirac", temperature)
+    if given not in (None, thermal):
+        raise ValueError(
+            f"kT={temperature:g} sets the occupations, to Fermi–Dirac's with that width. Leave out "
+            "occupations=."
+        )
+    return thermal
 
 
 def check_electrons(electrons: object, states: int) -> float:

@@ -2,17 +2,21 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ase_gutzwiller.atom.fock import electron_numbers
 from ase_gutzwiller.atom.harmonics import GROUPS
 from ase_gutzwiller.atom.operators import spin_moment
 from ase_gutzwiller.atom.terms import term_spaces
 from ase_gutzwiller.engine.embedding.base import AtomicState
+from ase_gutzwiller.engine.self_energy import checked_energies, inverse_propagator
+from ase_gutzwiller.engine.variables.ghosts import GhostShell, low_energy_modes
+from ase_gutzwiller.engine.variables.nambu import nambu_matrix
 from ase_gutzwiller.numerics.arrays import Array, frozen
 
 Key = TypeVar("Key")
@@ -66,9 +70,10 @@ class ShellResult(Frozen):
     #: Moments of the correlated state, Cartesian vectors in μB.
     spin_moment: Array
     orbital_moment: Array
-    #: r, with quasi-particle rows and physical columns. It is zero on Mott-localised orbitals.
+    #: r, with quasi-particle rows and physical columns. It is zero on Mott-localised modes. With
+    #: ghosts, quasi-particle matrices have B rows for each spin-orbital.
     renormalisation: Array
-    #: Z = r†r. With pairing it includes the anomalous part of r.
+    #: Z = (1 − ∂Σ/∂ω)⁻¹ at the Fermi level: r†r without ghosts, with the anomalous part of r.
     quasiparticle_weight: Array
     #: η in eV, on the scale of the eigenvalues.
     onsite_energies: Array
@@ -85,6 +90,11 @@ class ShellResult(Frozen):
     _atomic: AtomicState
     #: r†ρr: the part of the density matrix that the quasi-particles carry.
     _itinerant: Array
+    #: The model's on-site block with ζ l·s, which Σ leaves out.
+    _levels: Array
+    _fermi_level: float
+    #: With ghosts or at a temperature, what starts another calculation from this one.
+    _ghosts: GhostShell | None = None
     #: The projector (n, n) on the site's eg orbitals, or the reason why it has none. None where
     #: the orbitals' names tell.
     _eg: Array | str | None = None
@@ -93,6 +103,43 @@ class ShellResult(Frozen):
     def occupation(self) -> float:
         """The mean number of electrons."""
         return float(np.trace(self.density_matrix).real)
+
+    def self_energy(self, energies: ArrayLike) -> Array:
+        """Σ in eV at real or complex energies from the Fermi level; shape (energy, 2n, 2n).
+
+        It leaves out the model's own levels, and includes the double counting and any held
+        quantity's field. With pairing it is the normal part.
+        """
+        values, size = checked_energies(energies), len(self._levels)
+        inverse = inverse_propagator(*self._from_fermi_level, values)[:, :size, :size]
+        return (values[:, None, None] + self._fermi_level) * np.eye(size) - self._levels - inverse
+
+    @property
+    def _from_fermi_level(self) -> tuple[Array, Array]:
+        """η − μ and r; with pairing, over particles and holes."""
+        eta = self.onsite_energies - self._fermi_level * np.eye(len(self.onsite_energies))
+        r, anomalous = self.renormalisation, self.anomalous_renormalisation
+        if not self.pair_amplitude.any():
+            return eta, r
+        doubled = np.block([[r, anomalous], [anomalous.conj(), r.conj()]])
+        return nambu_matrix(eta, self.gap_matrix), doubled
+
+    @cached_property
+    def _low_energy_levels(self) -> Array:
+        """η; with ghosts, that of the modes near the Fermi level, (2n, 2n)."""
+        return low_energy_modes(self.onsite_energies, self.renormalisation, self._fermi_level)[0]
+
+    @property
+    def _is_localised(self) -> bool:
+        """Whether a partly filled orbital has Z = 0, or there is no Z at all."""
+        if self._ghosts is not None:
+            return bool(self._ghosts.localised.any())
+        if len(self.renormalisation) > len(self._levels):
+            return False
+        weights, orbitals = np.linalg.eigh(self.renormalisation @ self.renormalisation.conj().T)
+        flat = orbitals[:, weights < 1e-9]
+        filling = np.linalg.eigvalsh(flat.conj().T @ self.quasiparticle_density_matrix @ flat)
+        return bool(weights[-1] < 1e-9 or (np.abs(filling - 0.5) < 0.499).any())
 
     @property
     def crystal_field(self) -> float | None:
@@ -113,7 +160,7 @@ class ShellResult(Frozen):
         if self._eg is not None:
             t2g, eg = t2g + eg - self._eg, self._eg
         difference = np.kron(np.eye(2) / 2, t2g / t2g.trace() - eg / eg.trace())
-        return float(np.vdot(difference, self.onsite_energies).real)
+        return float(np.vdot(difference, self._low_energy_levels).real)
 
     @property
     def exchange_splittings(self) -> Mapping[str, float]:
@@ -122,7 +169,7 @@ class ShellResult(Frozen):
         direction = np.einsum("xab,ba->x", spin, self.density_matrix).real
         length = float(np.linalg.norm(direction))
         along = np.tensordot(direction / length if length > 1e-9 else np.eye(3)[2], spin, 1)
-        splittings = -np.diag(along @ self.onsite_energies).real.reshape(2, -1).sum(axis=0)
+        splittings = -np.diag(along @ self._low_energy_levels).real.reshape(2, -1).sum(axis=0)
         return FrozenMap(dict(zip(self.orbitals, splittings.tolist(), strict=True)))
 
     @property
@@ -170,19 +217,37 @@ class Result(Frozen):
     smallest_gap: float
     #: The normal state's free energy less this one's; None if the normal state did not converge.
     condensation_energy: float | None
+    _: KW_ONLY
+    #: The physical temperature in eV; 0 without one.
+    kT: float = 0.0
+    #: An estimate of how far selected CI leaves the energy too high, in eV; 0 if nothing was cut.
+    truncation_error: float = 0.0
+
+    @property
+    def entropy(self) -> float:
+        """The entropy of the cell at the temperature `kT`, in units of k_B."""
+        if not self.kT:
+            raise ValueError("Only a state at a temperature has an entropy: pass kT=.")
+        return (self.energy - self.free_energy) / self.kT
 
     @property
     def _is_localised(self) -> bool:
-        """Whether a shell has a partly filled orbital with Z = 0, or no Z at all."""
-        for shell in self.shells:
-            weights, orbitals = np.linalg.eigh(
-                shell.renormalisation @ shell.renormalisation.conj().T
+        return not self.smallest_gap and any(each._is_localised for each in self.shells)
+
+    @property
+    def _has_ghosts(self) -> bool:
+        return any(len(each.renormalisation) > len(each._levels) for each in self.shells)
+
+    @property
+    def _ghost_shells(self) -> dict[tuple[int, tuple[str, ...]], GhostShell]:
+        return {(s.atom, s.orbitals): s._ghosts for s in self.shells if s._ghosts is not None}
+
+    def _check_zero_temperature(self) -> None:
+        if self.kT:
+            raise ValueError(
+                "At a temperature the chemical potential has no jump, so there is no charge_gap. "
+                "Leave out kT=, or read the gap from the spectral function."
             )
-            flat = orbitals[:, weights < 1e-9]
-            filling = np.linalg.eigvalsh(flat.conj().T @ shell.quasiparticle_density_matrix @ flat)
-            if weights[-1] < 1e-9 or (np.abs(filling - 0.5) < 0.499).any():
-                return not self.smallest_gap
-        return False
 
     def _shell_matrices(self) -> dict[tuple[int, tuple[str, ...]], Array]:
         """(η, r, ρ) of each shell."""
@@ -212,8 +277,12 @@ def summary(result: Result) -> str:
         rows += [("Smallest gap", result.smallest_gap)]
     if result.condensation_energy:
         rows += [("Condensation", result.condensation_energy)]
+    if result.truncation_error:
+        rows += [("Truncation error", result.truncation_error)]
     lines = [f"{name:<18}{value:16.8f} eV" for name, value in rows]
-    if result._is_localised:
+    if result.kT:
+        lines.append(f"{'Entropy':<18}{result.entropy:16.8f} k_B at kT = {result.kT:g} eV")
+    if result._is_localised and not result.kT:
         lines.append(
             "Orbitals with Z = 0 are Mott-localised. Their flat bands show no gap: see charge_gap."
         )
@@ -231,7 +300,7 @@ def _shell_lines(shell: ShellResult) -> list[str]:
         if np.abs(vector).max() > 5e-6:
             lines.append(f"  {name} moment ({', '.join(f'{x:z.5f}' for x in vector)}) μB")
     lines.append("  orbital      n up   n down     Z up   Z down   η up/eV η down/eV")
-    matrices = shell.density_matrix, shell.quasiparticle_weight, shell.onsite_energies
+    matrices = shell.density_matrix, shell.quasiparticle_weight, shell._low_energy_levels
     columns = np.array([np.diag(matrix).real for matrix in matrices]).reshape(6, -1)
     for name, row in zip(shell.orbitals, columns.T, strict=True):
         numbers = [f"{x:z9.5f}" for x in row[:4]] + [f"{x:z10.5f}" for x in row[4:]]

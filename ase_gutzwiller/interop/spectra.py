@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ase_gutzwiller.crystal.parameters import Parameters
 from ase_gutzwiller.crystal.state import State
+from ase_gutzwiller.engine.self_energy import checked_spectrum
 from ase_gutzwiller.interop.bxsf import write_bxsf
 from ase_gutzwiller.interop.directory import inside
 from ase_gutzwiller.models.text import PathLike
@@ -29,6 +30,12 @@ from ase_gutzwiller.properties.fermi_cut import (
 from ase_gutzwiller.properties.fermi_surface import FermiSurface, fermi_surface, grid_size
 from ase_gutzwiller.properties.localised import explanation
 from ase_gutzwiller.properties.paths import resolve_path
+from ase_gutzwiller.properties.spectral_function import (
+    LocalSpectralFunction,
+    SpectralFunction,
+    local_spectral_function,
+    spectral_function,
+)
 from ase_gutzwiller.runtime.checks import finite_number
 from ase_gutzwiller.runtime.mpi.team import from_first, is_writer, together
 
@@ -83,6 +90,7 @@ class Spectra(ABC):
         `bandpath` keyword if that fits the cell, and otherwise ASE's standard path. The energies
         have shape (2, k, n) for a collinear magnet, (1, k, 2n) for spinors, or else (1, k, n).
         Bogoliubov bands are (1, k, 2n) if the two spins are alike, and otherwise (1, k, 4n).
+        Each ghost adds a band. All are poles of the Green's function, of whatever weight.
         """
         checked = self._path(path)
         return band_structure(self.state, checked)
@@ -103,6 +111,24 @@ class Spectra(ABC):
         gives a smooth curve.
         """
         return projected_dos(self.state, energies, kpts, occupations)
+
+    def spectral_function(
+        self, path: BandPath | str | None, energies: ArrayLike, broadening: float = 0.05
+    ) -> SpectralFunction:
+        """The electrons' A(k, ω) along a path as for `band_structure`, by orbital and spin.
+
+        `energies` count in eV from the Fermi level, and `broadening` is the half width of the
+        Lorentzians. Without ghosts it holds only the quasi-particles: see `missing_weight`.
+        """
+        checked, spectrum = self._path(path), checked_spectrum(energies, broadening)
+        return spectral_function(self.state, checked, *spectrum)
+
+    def local_spectral_function(
+        self, energies: ArrayLike, broadening: float = 0.05, *, kpts: Any = None
+    ) -> LocalSpectralFunction:
+        """The mean of `spectral_function` over the zone. `kpts` is as for `projected_dos`."""
+        spectrum = checked_spectrum(energies, broadening)
+        return local_spectral_function(self.state, *spectrum, kpts)
 
     def pymatgen_band_structure(
         self, path: BandPath | str | None = None

@@ -16,7 +16,8 @@ class BlochMatrices:
 
     `removed`, `r` and `eta` have shape (channel or 1, n, n). `spin` may be richer than the
     model's own. With pairing, `nambu` lists the parts of (↑, ↓, ↑†, ↓†) that the rows run over,
-    and r and η act on those rows: all four for spinors, and (↑, ↓†) for `spin="none"`.
+    and r and η act on those rows: all four for spinors, and (↑, ↓†) for `spin="none"`. With
+    ghosts r has more rows than columns: in each part, the ghosts follow the orbitals.
     """
 
     bare: TightBinding
@@ -62,7 +63,9 @@ class BlochMatrices:
             blocks = np.concatenate([blocks, np.zeros_like(blocks[:, :1])], axis=1)
         home = (np.abs(translations).sum(axis=1) == 0)[:, None, None]
         blocks = sandwich(self.r, blocks - home * self.removed[:, None]) + home * self.eta[:, None]
-        return TightBinding(self.orbitals, translations, frozen(real_if_close(blocks)), self.spin)
+        ghosts = len(self.orbitals) * self.r.shape[1] // self.r.shape[2] - len(self.orbitals)
+        orbitals = self.orbitals + (Orbital(None, "ghost"),) * ghosts
+        return TightBinding(orbitals, translations, frozen(real_if_close(blocks)), self.spin)
 
 
 def sandwich(r: Array, matrices: Array) -> Array:
@@ -72,7 +75,8 @@ def sandwich(r: Array, matrices: Array) -> Array:
         right = sparse.csc_array(factor) if len(factor) > 100 else factor
         product = matrices[channel % len(matrices)]
         for _ in range(2):
-            product = dagger((product.reshape(-1, len(factor)) @ right).reshape(product.shape))
+            rows = product.reshape(-1, len(factor)) @ right
+            product = dagger(rows.reshape(*product.shape[:-1], -1))
         products.append(product)
     return np.array(products)
 

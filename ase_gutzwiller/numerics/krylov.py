@@ -69,6 +69,34 @@ def lowest_eigenvector(
     raise ConvergenceError("The atomic eigenproblem did not converge.")
 
 
+def lowest_eigenvectors(
+    apply: Operator, diagonal: Array, start: Array, tolerance: float, gap: float, ceiling: float
+) -> tuple[Array, Array]:
+    """Block Davidson for as many states as `start` has rows, real or complex.
+
+    Of a state above `ceiling` it is enough to know that it lies there.
+    """
+    count = len(start)
+    basis = new_directions(start.T, start[:0].T, 1e-8).T
+    images = apply(basis)
+    for _ in range(_STEPS):
+        values, mixtures = np.linalg.eigh(basis.conj() @ images.T)
+        vectors = mixtures[:, :count].T @ basis
+        residuals = mixtures[:, :count].T @ images - values[:count, None] * vectors
+        directions = residuals / np.maximum(np.abs(diagonal - values[:count, None]), gap)
+        is_above = values[:count] > ceiling + 30 * np.linalg.norm(residuals, axis=1)
+        wanted = np.where(is_above, max(tolerance, 1e-3), max(tolerance, 1e-11))
+        is_open = np.linalg.norm(directions, axis=1) > wanted
+        if not is_open.any():
+            return values[:count], vectors
+        if len(basis) > max(4 * count, 16):
+            kept = mixtures[:, : 2 * count + 2].T
+            basis, images = kept @ basis, kept @ images
+        added = new_directions(directions[is_open].T, basis.T, 1e-6).T
+        basis, images = np.vstack([basis, added]), np.vstack([images, apply(added)])
+    raise ConvergenceError("The lowest states of a shell did not converge.")
+
+
 def resolvent_form(
     apply: Operator, denominators: Array, ground: Array, sources: Array, tolerance: float
 ) -> Array:

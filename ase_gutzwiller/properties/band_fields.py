@@ -130,7 +130,9 @@ def velocities_and_spins(state: State, kpts: Array, channel: int, band: int) -> 
             for step in steps
         ]
         gradients = np.stack(slopes, axis=-1) / (2 * _STEP)
-        spins = projector.weights(vectors)[own, ..., 1:, :].sum(axis=-1)
+        sums = projector.weights(projector.amplitudes(vectors))[own].sum(axis=-1)
+        # With ghosts the weights don't add up to 1.
+        spins = sums[..., 1:] / np.maximum(sums[..., :1], 1e-300)
         return average_degenerate(energies[own], np.concatenate([gradients, spins], -1))[:, :, band]
 
     stars = _Stars(state, fractional(atoms, kpts))

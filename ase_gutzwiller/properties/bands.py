@@ -13,7 +13,7 @@ from ase_gutzwiller.crystal.state import State
 from ase_gutzwiller.models.text import PathLike
 from ase_gutzwiller.numerics.arrays import Array
 from ase_gutzwiller.properties.eigenstates import eigenvalues, in_batches
-from ase_gutzwiller.properties.localised import mark_localised
+from ase_gutzwiller.properties.localised import mark_ghosts, mark_localised
 from ase_gutzwiller.properties.plotting import (
     ENERGY_LABEL,
     axes_or_new,
@@ -40,6 +40,7 @@ class ProjectedBands(Projected):
 
     `select` gives the shape of `energies`. Degenerate states have the mean of their weights.
     With pairing they are the weights of the electron part, and sum to `electron_weights`.
+    With ghosts they are those of the electron in each state, and sum to less than 1.
     """
 
     path: BandPath
@@ -139,8 +140,8 @@ def _draw_rings(
         axes.scatter(places.ravel(), energies.ravel(), area, **style)
 
 
-class _LocalisedBandStructure(BandStructure):
-    """ASE's bands, with a plot that says what the flat ones are."""
+class _ExplainedBandStructure(BandStructure):
+    """ASE's bands, with a plot that says what the flat ones are, or those of ghosts."""
 
     def __init__(self, path: BandPath, energies: Array, reference: float, state: State) -> None:
         super().__init__(path, energies, reference)
@@ -151,7 +152,10 @@ class _LocalisedBandStructure(BandStructure):
 
     def plot(self, ax: "Axes | None" = None, *args: Any, **kwargs: Any) -> Any:
         axes = axes_or_new(ax)
-        mark_localised(axes, self._state, "y", self.reference)
+        if self._state._has_ghosts:
+            mark_ghosts(axes, self._state)
+        else:
+            mark_localised(axes, self._state, "y", self.reference)
         if axes.get_legend_handles_labels()[0]:
             axes.legend(loc="lower left")
         return super().plot(axes, *args, **kwargs)
@@ -159,8 +163,8 @@ class _LocalisedBandStructure(BandStructure):
 
 def band_structure(state: State, path: BandPath) -> BandStructure:
     arguments = path, eigenvalues(state, path.kpts), state.fermi_level
-    if state._is_localised:
-        return _LocalisedBandStructure(*arguments, state)
+    if state._is_localised or state._has_ghosts:
+        return _ExplainedBandStructure(*arguments, state)
     return BandStructure(*arguments)
 
 

@@ -12,7 +12,7 @@ from ase_gutzwiller.models.text import PathLike
 from ase_gutzwiller.numerics.arrays import Array
 from ase_gutzwiller.properties.eigenstates import eigenvalues, in_batches
 from ase_gutzwiller.properties.localised import mark_localised
-from ase_gutzwiller.properties.plotting import ENERGY_LABEL, axes_or_new, colours, finish
+from ase_gutzwiller.properties.plotting import axes_or_new, finish
 from ase_gutzwiller.properties.projections import Projector
 from ase_gutzwiller.properties.selection import Groups, Projected, shared_fields
 from ase_gutzwiller.properties.smooth_dos import Triangles, fine_mesh, slight_smearing, smeared
@@ -37,7 +37,10 @@ _SMEARING = "occupations={'name': 'gaussian', 'width': 0.1}"
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ProjectedDOS(Projected):
-    """Quasi-particle states per eV and cell. `select()` is the total, with both spins."""
+    """Quasi-particle states per eV and cell. `select()` is the total, with both spins.
+
+    With ghosts each state counts with its weight on the electrons.
+    """
 
     #: In eV from the Fermi level. `select` gives the same shape.
     energies: Array
@@ -55,36 +58,15 @@ class ProjectedDOS(Projected):
 
         `groups` lists orbitals, or maps labels to arguments of `select`.
         """
-        spins = {1: "up", -1: "down"} if self._has_two_spins else {1: None}
         shown = (self.energies >= emin) & (self.energies <= emax)
         if not shown.any():
             raise ValueError(
                 f"Nothing lies between emin={emin} and emax={emax}: the energies run from "
                 f"{self.energies.min():.3g} to {self.energies.max():.3g} eV."
             )
-        axes, energies = axes_or_new(ax), self.energies[shown]
-        chosen = self._groups(groups)
-        named: set[str] = set()
-        for sign, spin in spins.items():
-            total = sign * self.select(spin=spin)[shown]
-            axes.fill_between(energies, total, color="0.85", label="total" if sign > 0 else None)
-            for colour, (label, arguments) in zip(
-                colours(len(chosen)), chosen.items(), strict=True
-            ):
-                if spin is None or self._side_of(arguments) in (None, spin):
-                    curve = sign * self._select_group(arguments, spin)[shown]
-                    axes.plot(
-                        energies, curve, color=colour, label=None if label in named else label
-                    )
-                    named.add(label)
-        axes.axvline(0, color="k", linestyle=":")
-        axes.margins(x=0)
-        axes.set(xlabel=ENERGY_LABEL, ylabel="states per eV and cell")
-        if self._has_two_spins:
-            axes.margins(y=0.08)
-            axes.text(0.02, 0.98, "spin up ↑", transform=axes.transAxes, va="top")
-            axes.text(0.02, 0.02, "spin down ↓", transform=axes.transAxes, va="bottom")
-            axes.yaxis.set_major_formatter(lambda value, _: f"{abs(round(value, 12)):g}")
+        axes = axes_or_new(ax)
+        self._draw_curves(axes, self.energies, shown, groups)
+        axes.set(ylabel="states per eV and cell")
         if self._localised is not None:
             axes.margins(x=0.03)
             mark_localised(axes, self._localised, "x")

@@ -1,7 +1,7 @@
 """Mott-localised orbitals in spectra.
 
 Their quasi-particle bands are flat, have no weight (Z = 0), and lie at the Fermi level. They hold
-the localised electrons, but are no excitations: the Hubbard bands are not part of the method.
+the localised electrons, but are no excitations. Only ghosts give the Hubbard bands.
 """
 
 import warnings
@@ -16,10 +16,17 @@ from ase_gutzwiller.numerics.errors import ConvergenceError
 
 #: In eV: beyond every band.
 _FAR = 1e4
+_BOX = {"facecolor": "white", "edgecolor": "0.7", "alpha": 0.9}
+_NOTE = {"ha": "right", "va": "top", "fontsize": "small", "bbox": _BOX, "zorder": 6}
 
 
 def explanation(state: State) -> str:
     """Why the bands of a state with localised orbitals mislead, and what to read instead."""
+    if state._band_gap is None and state._has_ghosts:
+        return (
+            "This state is a Mott insulator. Its flat bands have no weight, and the gap between "
+            "its Hubbard bands is larger than its charge gap, which is calc.state.charge_gap."
+        )
     if state._band_gap is None:
         return (
             "This state is a Mott insulator. The flat bands of its localised orbitals have no "
@@ -33,6 +40,8 @@ def explanation(state: State) -> str:
 
 def known_gap(state: State) -> float | None:
     """`charge_gap`, or None with a warning, since a spectrum is of use without it."""
+    if state.kT:
+        return None
     try:
         return state.charge_gap
     except ConvergenceError as error:
@@ -54,11 +63,7 @@ def mark_localised(axes: Any, state: State, energy_axis: str, fermi_level: float
         0.97,
         f"{name}{size}\n{flat} at $E_\\mathrm{{F}}$: localised electrons, Z = 0",
         transform=axes.transAxes,
-        ha="right",
-        va="top",
-        fontsize="small",
-        bbox={"facecolor": "white", "edgecolor": "0.7", "alpha": 0.9},
-        zorder=6,
+        **_NOTE,
     )
     if not gap:
         return
@@ -68,6 +73,13 @@ def mark_localised(axes: Any, state: State, energy_axis: str, fermi_level: float
     else:
         place, marker, transform = ([0.05] * 2, ends), "_-", axes.get_yaxis_transform()
     axes.plot(*place, marker, transform=transform, label="size of the charge gap", **style)
+
+
+def mark_ghosts(axes: Any, state: State) -> None:
+    """Say that bands with ghosts are not all of the same weight."""
+    flat = "\nflat bands at $E_\\mathrm{F}$: localised electrons, no weight" * state._is_localised
+    text = f"with ghosts: spectral_function has the weights{flat}"
+    axes.text(0.97, 0.97, text, transform=axes.transAxes, **_NOTE)
 
 
 def without_flat_bands(state: State, level: float) -> State:
@@ -82,7 +94,9 @@ def without_flat_bands(state: State, level: float) -> State:
     assert hamiltonian.eta is not None
     moved = []
     for r, eta in zip(hamiltonian.r, hamiltonian.eta, strict=True):
-        weights, orbitals = np.linalg.eigh(r @ dagger(r))
+        # Ghosts lie outside the range of r too, but not at the Fermi level.
+        shifted = (eta - state.fermi_level * np.eye(len(eta))) * state._has_ghosts
+        weights, orbitals = np.linalg.eigh(r @ dagger(r) + shifted @ shifted)
         flat = orbitals[:, weights < 1e-9]
         levels, mixtures = np.linalg.eigh(dagger(flat) @ eta @ flat)
         flat = flat @ mixtures

@@ -21,12 +21,16 @@ class Projector:
     With `operations` it is the mean over the images of ψ, as a sum over the wedge needs:
     w_μa = mean_g Σ T_μν O_ab O_ac Re⟨ψ|σ_ν ⊗ |b⟩⟨c||ψ⟩, where T turns spins and O orbitals.
     With pairing the electron rows come first, and the hole rows are not read.
+    With `electrons`, and always with ghosts, ψ stands for the electron's part r†ψ of a state.
     """
 
-    def __init__(self, state: State, operations: Sequence[Operation] = ()) -> None:
+    def __init__(
+        self, state: State, operations: Sequence[Operation] = (), electrons: bool = False
+    ) -> None:
         from scipy.sparse import csr_array
 
         self._hamiltonian = state._hamiltonian
+        self._r = self._hamiltonian.r if electrons or state._has_ghosts else None
         self._size = size = len(self._hamiltonian.bare.projected_orbitals)
         count = len(_COMPONENTS[self._hamiltonian.spin])
         #: (component, orbital)
@@ -43,11 +47,15 @@ class Projector:
     def __call__(self, kpts: Array) -> Array:
         """The weights at fractional k-points; shape (channel, k, band, component, orbital)."""
         energies, vectors = np.linalg.eigh(self._hamiltonian.bloch(kpts))
-        vectors = self._hamiltonian.bare.in_projected_orbitals(kpts, vectors)
+        vectors = self._hamiltonian.bare.in_projected_orbitals(kpts, self.amplitudes(vectors))
         return average_degenerate(energies, self.weights(vectors))
 
+    def amplitudes(self, vectors: Array) -> Array:
+        """On the model's orbitals, for eigenvectors (channel, k, mode, band)."""
+        return vectors if self._r is None else dagger(self._r)[:, None] @ vectors
+
     def weights(self, vectors: Array) -> Array:
-        """The same for the columns of `vectors` (channel, k, row, band), each on its own."""
+        """The same for the columns of amplitudes (channel, k, row, band), each on its own."""
         amplitudes = np.moveaxis(vectors, 2, 0)
 
         def product(left_spin: int, right_spin: int) -> Array:

@@ -12,6 +12,7 @@ from ase_gutzwiller.atom.harmonics import GROUPS, QUANTUM_NUMBERS, orbital_names
 from ase_gutzwiller.crystal.state import State
 from ase_gutzwiller.engine.result import Frozen
 from ase_gutzwiller.numerics.arrays import Array
+from ase_gutzwiller.properties.plotting import ENERGY_LABEL, colours
 from ase_gutzwiller.properties.projections import spin_directions
 from ase_gutzwiller.runtime.checks import unknown
 
@@ -111,6 +112,32 @@ class Projected(Frozen):
             )
         return self._axis if spin == "up" else -self._axis
 
+    def _draw_curves(self, axes: Any, energies: Array, shown: Array, groups: Groups) -> None:
+        """The total and each group against the energy. A magnet's spin down points downwards."""
+        spins = {1: "up", -1: "down"} if self._has_two_spins else {1: None}
+        chosen, energies = self._groups(groups), energies[shown]
+        named: set[str] = set()
+        for sign, spin in spins.items():
+            total = sign * self.select(spin=spin)[shown]
+            axes.fill_between(energies, total, color="0.85", label="total" if sign > 0 else None)
+            for colour, (label, arguments) in zip(
+                colours(len(chosen)), chosen.items(), strict=True
+            ):
+                if spin is None or self._side_of(arguments) in (None, spin):
+                    curve = sign * self._select_group(arguments, spin)[shown]
+                    axes.plot(
+                        energies, curve, color=colour, label=None if label in named else label
+                    )
+                    named.add(label)
+        axes.axvline(0, color="k", linestyle=":")
+        axes.margins(x=0)
+        axes.set(xlabel=ENERGY_LABEL)
+        if self._has_two_spins:
+            axes.margins(y=0.08)
+            axes.text(0.02, 0.98, "spin up ↑", transform=axes.transAxes, va="top")
+            axes.text(0.02, 0.02, "spin down ↓", transform=axes.transAxes, va="bottom")
+            axes.yaxis.set_major_formatter(lambda value, _: f"{abs(round(value, 12)):g}")
+
     def _groups(self, groups: Groups) -> dict[str, dict[str, Any]]:
         """{label: arguments of `select`}. The default has one entry for each element and l."""
         if isinstance(groups, Mapping):
@@ -141,7 +168,9 @@ def shared_fields(state: State) -> dict[str, Any]:
         "labels": labels,
         "_directions": spin_directions(state),
         "_axis": state._axis,
-        "_localised": state if state._is_localised else None,
+        "_localised": state
+        if state._is_localised and not (state._has_ghosts or state.kT)
+        else None,
     }
 
 

@@ -83,6 +83,22 @@ SHAPES: dict[str, type[Gaussian] | type[FermiDirac]] = {
 }
 
 
+def filling_at(
+    level: float,
+    energies: Array,
+    weights: Array,
+    shape: type[Gaussian] | type[FermiDirac],
+    width: float,
+    degeneracy: float,
+) -> Filling:
+    """The occupations at a given Fermi level. A `degeneracy` of 0 leaves out the entropy."""
+    x = (energies - level) / width
+    entropy = float(shape.entropy(x).sum(axis=(0, 2)) @ weights)
+    return Filling(
+        shape.occupation(x), shape.delta(x) / width, level, -degeneracy * width * entropy
+    )
+
+
 class Smearing(Integrator):
     """Occupations f((ε − μ)/width) on any weighted points; width 0 is a sharp step."""
 

@@ -131,9 +131,9 @@ def test_a_flipped_bit_is_refused_or_changes_nothing(written):
     ("change", "message"),
     [
         (lambda d: d.update(version=3), "format version 3.*upgrade"),
-        (lambda d: d["parameters"].update(ghosts=3), "keyword 'ghosts'.*upgrade"),
+        (lambda d: d["parameters"].update(phantoms=3), "keyword 'phantoms'.*upgrade"),
         (lambda d: d["parameters"].update(correlator="ghost"), "correlator 'ghost'.*upgrade"),
-        (lambda d: d["parameters"]["shells"][0].update(ghosts=3), "'ghosts'.*upgrade"),
+        (lambda d: d["parameters"]["shells"][0].update(phantoms=3), "'phantoms'.*upgrade"),
         (lambda d: d["model"].update(version=2), "version 1.*upgrade"),
         (lambda d: d.update(format="gpaw"), "not a restart file"),
         (lambda d: d.update(version="1"), "damaged.*version is '1'"),

@@ -69,6 +69,11 @@ class LocalHamiltonian:
             vectors[:, values <= 1e-12 * np.abs(self.tensor).max() ** 2].T, generators, 1
         )
 
+    @cached_property
+    def modes(self) -> Array:
+        """`orbitals`, with their holes if there is pairing."""
+        return _doubled(self.orbitals, self.doubling)
+
     def fock_blocks(self, valences: range | None = None) -> FockBlocks:
         return fock_blocks(self.allowed, self.tensor != 0, valences)
 
@@ -123,7 +128,7 @@ class FockAtom:
         """The physical state φφ†, and its interaction energy."""
         local, many_body = self.local, self.blocks.multiply(phi, self.blocks.dagger(phi))
         density = local.bases.density(self.density(many_body))
-        modes = _doubled(local.orbitals, local.doubling)
+        modes = local.modes
         state = AtomicState(
             modes @ density @ dagger(modes), self.blocks.to_sparse(many_body), local.orbitals
         )

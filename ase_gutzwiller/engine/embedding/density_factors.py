@@ -23,7 +23,7 @@ class DensityFactors:
         self.density = bases.density(density)
         self._filling, self._orbitals = np.linalg.eigh(self.density)
         self._hermitian = self._inward(bases.hermitian)
-        self._general = self._inward(bases.general)
+        self._general = dagger(self._orbitals) @ bases.general
         self._kinetic = combine(self._general, kinetic)
         self.roots = np.sqrt(self._filling * (1 - self._filling))
         a, b = self.roots[:, None], self.roots

@@ -9,7 +9,7 @@ with ρ adds ρ as a fourth group, whose "expectation value" is the derivative o
 through that motion.
 """
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -34,6 +34,8 @@ class EmbeddingProblem:
     factors: DensityFactors
     #: The energy of a charge fluctuation.
     scale: float
+    #: D. At zero temperature it follows from ρ and Y.
+    amplitudes: Array
 
     @classmethod
     def at(
@@ -41,7 +43,7 @@ class EmbeddingProblem:
     ) -> "EmbeddingProblem":
         density, kinetic, fields = np.split(arguments, np.cumsum(local.bases.sizes))
         factors = DensityFactors(local.bases, density, kinetic)
-        return cls(local, operators, fields, density, kinetic, factors, scale)
+        return cls(local, operators, fields, density, kinetic, factors, scale, factors.amplitudes)
 
     @property
     def levels(self) -> Array:
@@ -64,6 +66,11 @@ class EmbeddingState:
     #: For a moving space, the matrix W whose trace with ∂ ln √ρ̂₀/∂ρ gives that last group.
     space_force: Array | None
     is_mixed: bool
+    _: KW_ONLY
+    #: The energy that a selection of determinants has cost; None until it has been estimated.
+    truncation: float | None = None
+    #: The −TS of a mixture, which is part of `value`.
+    entropy_term: float = 0.0
 
     @property
     def mismatch(self) -> Array:

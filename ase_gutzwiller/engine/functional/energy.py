@@ -186,7 +186,7 @@ class Functional:
     ) -> None:
         self.lattice, self.layout, self.sites = lattice, lattice.layout, lattice.layout.sites
         self.correlator, self.restricted = correlator, restricted
-        self._given = tuple(constraints)
+        self.given = tuple(constraints)
         # A restricted η never equals its output, so it can't be the centre of a proximal term.
         self.is_proximal = correlator.renormalises and not restricted
         #: The field on the shells' total N, which is their common shift where each N has slack.
@@ -245,7 +245,7 @@ class Functional:
         return other
 
     def with_correlator(self, correlator: Correlator) -> Self:
-        return type(self)(self.lattice, correlator, self._given, self.restricted)
+        return type(self)(self.lattice, correlator, self.given, self.restricted)
 
     def allow_work(self, share: float) -> None:
         """Give each site this share of the usual limit on its work, or all of it at least."""

@@ -7,7 +7,7 @@ import numpy as np
 from ase_gutzwiller.engine.embedding.base import SiteSolution
 from ase_gutzwiller.engine.functional.energy import Functional, Iterate
 from ase_gutzwiller.engine.lattice.base import QuasiParticles
-from ase_gutzwiller.engine.variables.nambu import ELECTRONS
+from ase_gutzwiller.engine.variables.constraints import ELECTRONS
 from ase_gutzwiller.numerics.arrays import Array
 
 #: The share of the electrons, or holes, that may be amiss before μ is sought, and after.

@@ -140,6 +140,8 @@ class Lattice(ABC):
     trace: float = 0.0
     #: Whether the smearing stands for zero temperature, and so may narrow with the bands.
     adapts_width: bool = False
+    #: Whether the Fermi level stays at zero, in place of the electron number.
+    is_open: bool = False
 
     def __init__(self, layout: Layout, electrons: float, occupations: Occupations) -> None:
         self.layout, self.electrons, self.occupations = layout, electrons, occupations
@@ -156,6 +158,10 @@ class Lattice(ABC):
         other = copy(self)
         other.electrons = electrons
         return other
+
+    @abstractmethod
+    def with_ghosts(self, layout: Layout) -> "Lattice":
+        """The same hopping, in a layout that has further orbitals without any."""
 
     def band_extremes(self, bands: QuasiParticles) -> Array:
         """Energies (channel, k, band) among which are each band's lowest and highest."""
@@ -205,7 +211,8 @@ class Lattice(ABC):
 
         spectra = shared_map(diagonalise, range(len(parts)), "k-points", lambda own: (own[0], None))
         energies = np.concatenate([values for values, _ in spectra], axis=1)
-        filling = self._with_exact_count(occupy(energies), weights)
+        filling = occupy(energies)
+        filling = filling if self.is_open else self._with_exact_count(filling, weights)
         occupied = 1 + np.flatnonzero(filling.occupations.any(axis=(0, 1))).max(initial=0)
 
         def accumulate(indices: list[int]) -> Array:

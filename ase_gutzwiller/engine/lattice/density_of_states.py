@@ -16,7 +16,7 @@ from ase_gutzwiller.numerics.arrays import Array, dagger
 from ase_gutzwiller.zone.fermi_level import find_root
 from ase_gutzwiller.zone.filling import Filling
 from ase_gutzwiller.zone.occupations import TETRAHEDRON, Occupations
-from ase_gutzwiller.zone.smearing import SHAPES
+from ase_gutzwiller.zone.smearing import SHAPES, filling_at
 
 #: The Gaussian width that stands for zero temperature, in half band widths. It costs its square.
 _SHARP = 1e-7
@@ -30,7 +30,8 @@ class DosLattice(Lattice):
     ) -> None:
         super().__init__(layout, electrons, occupations)
         self._model = model
-        self._widths = np.diag(np.tile(model._widths, layout.width // len(model._widths)))
+        widths = np.pad(model._widths, (0, layout.orbitals - len(model._widths)))
+        self._widths = np.diag(np.tile(widths, layout.width // layout.orbitals))
         self._is_sharp = occupations.width == 0
         name = "gaussian" if self._is_sharp else occupations.name
         self._shape, self._splits = SHAPES[name], np.array(_SPLITS[name])
@@ -46,13 +47,17 @@ class DosLattice(Lattice):
         edges = np.array(self._model._support)[:, None, None]
         return np.linalg.eigvalsh(edges * (r @ self._widths @ dagger(r)) + eta)
 
+    def with_ghosts(self, layout: Layout) -> "DosLattice":
+        return DosLattice(layout, self.electrons, self._model, self.occupations)
+
     def at_zero_temperature(self) -> "DosLattice":
         return DosLattice(self.layout, self.electrons, self._model, Occupations(TETRAHEDRON))
 
     def solve(self, potentials: Array, near: QuasiParticles | None = None) -> QuasiParticles:
         layout = self.layout
         eta, r = layout.matrices(potentials)
-        bands = _Bands(r @ self._widths @ dagger(r), eta)
+        amplitudes = r @ np.sqrt(self._widths)[:, self._widths.any(axis=0)]
+        bands = _Bands(amplitudes, eta)
         offsets = self._splits * self._width
         if bands.mix:
             # Eigenvectors turn quickly between close crossings, on any scale.
@@ -81,7 +86,9 @@ class DosLattice(Lattice):
             np.append(bottoms[0] - 4 * reach, tops),
         )
         filled = round(target)
-        if abs(target - filled) < 1e-13 and bottoms[filled] - tops[filled] > 2 * reach:
+        if self.is_open:
+            level = 0.0
+        elif abs(target - filled) < 1e-13 and bottoms[filled] - tops[filled] > 2 * reach:
             level = (bottoms[filled] + tops[filled]) / 2
         else:
             guess = float(np.interp(target, [0, edges[:, 0].size], [bottoms[0], tops[-1]]))
@@ -91,14 +98,8 @@ class DosLattice(Lattice):
         nodes, weights = quadrature(level)
 
         def occupy(energies: Array) -> Filling:
-            x = (energies - level) / self._width
-            entropy = self._shape.entropy(x).sum(axis=(0, 2)) @ weights * (not self._is_sharp)
-            return Filling(
-                self._shape.occupation(x),
-                self._shape.delta(x) / self._width,
-                float(level),
-                -layout.degeneracy * self._width * float(entropy),
-            )
+            degeneracy = layout.degeneracy * (not self._is_sharp)
+            return filling_at(float(level), energies, weights, self._shape, self._width, degeneracy)
 
         hamiltonian = Hamiltonian(
             layout, potentials, lambda indices: nodes[None, indices, None, None] * self._widths
@@ -107,15 +108,14 @@ class DosLattice(Lattice):
 
 
 class _Bands:
-    """The eigenvalues of e Z + η; both have shape (channel, n, n)."""
+    """The eigenvalues of e A A† + η. With ghosts A has fewer columns than rows."""
 
-    def __init__(self, slopes: Array, eta: Array) -> None:
-        self._slopes, self._eta = slopes, eta
+    def __init__(self, amplitudes: Array, eta: Array) -> None:
+        slopes = amplitudes @ dagger(amplitudes)
+        self._amplitudes, self._slopes, self._eta = amplitudes[:, None], slopes, eta
         scale = np.abs(slopes).max()
         self.mix = bool(np.abs(slopes @ eta - eta @ slopes).max() > 1e-11 * scale**2)
-        if self.mix:
-            self._whitening = np.linalg.inv(np.linalg.cholesky(slopes))[:, None]
-        else:
+        if not self.mix:
             vectors = np.linalg.eigh(eta + 0.6180339887 * slopes)[1]
             self._slopes, self._eta = (
                 np.einsum("cab,cab->cb", vectors.conj(), matrix @ vectors).real
@@ -133,6 +133,12 @@ class _Bands:
     def crossings(self, levels: Array) -> Array:
         """The e at which each band has each level; shape (channel, level, band)."""
         if not self.mix:
-            return (levels[:, None] - self._eta[:, None]) / self._slopes[:, None]
-        gaps = levels[:, None, None] * np.eye(self._eta.shape[-1]) - self._eta[:, None]
-        return np.linalg.eigvalsh(self._whitening @ gaps @ dagger(self._whitening))
+            return (levels[:, None] - self._eta[:, None]) / np.maximum(self._slopes, 1e-100)[
+                :, None
+            ]
+        # Seen from an e at which no band is likely to have that level.
+        origin, unit = 0.3819660113, np.eye(self._eta.shape[-1])
+        gaps = levels[:, None, None] * unit - (self._eta + origin * self._slopes)[:, None]
+        columns = np.broadcast_to(self._amplitudes, (*gaps.shape[:-1], self._amplitudes.shape[-1]))
+        inverses = np.linalg.eigvalsh(dagger(columns) @ np.linalg.solve(gaps, columns))
+        return origin + 1 / np.where(inverses == 0, 1e-100, inverses)

@@ -1,7 +1,7 @@
 """A crystal's hopping on a mesh of k-points."""
 
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -12,8 +12,10 @@ from ase_gutzwiller.engine.lattice.base import Hamiltonian, Lattice, QuasiPartic
 from ase_gutzwiller.engine.variables.layout import Layout
 from ase_gutzwiller.numerics.arrays import Array
 from ase_gutzwiller.runtime.mpi.team import from_first
+from ase_gutzwiller.zone.filling import Filling
 from ase_gutzwiller.zone.mesh import Mesh
 from ase_gutzwiller.zone.occupations import Occupations, make_integrator
+from ase_gutzwiller.zone.smearing import FermiDirac, filling_at
 
 _CACHED_ELEMENTS = 2**23
 
@@ -26,6 +28,20 @@ class HoppingSource(Protocol):
 
     def bloch(self, kpts: Array) -> Array:
         """At fractional k-points (k, 3); shape (channel or 1, k, n, n) for the layout's rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class _WithGhosts:
+    source: HoppingSource
+    #: The rows that the source fills, and the number of all.
+    rows: Array
+    width: int
+
+    def bloch(self, kpts: Array) -> Array:
+        matrices = self.source.bloch(kpts)
+        padded = np.zeros((*matrices.shape[:2], self.width, self.width), matrices.dtype)
+        padded[..., self.rows[:, None], self.rows] = matrices
+        return padded
 
 
 class MeshLattice(Lattice):
@@ -76,10 +92,22 @@ class MeshLattice(Lattice):
             potentials,
             Hamiltonian(self.layout, potentials, self.bloch),
             self.mesh.weights,
-            lambda energies: self.integrator.fill(
-                energies, self.electrons, self.layout.degeneracy, guess
-            ),
+            lambda energies: self._occupy(energies, guess),
         )
+
+    def _occupy(self, energies: Array, guess: float | None) -> Filling:
+        degeneracy, width = self.layout.degeneracy, self.occupations.width
+        if not self.is_open:
+            return self.integrator.fill(energies, self.electrons, degeneracy, guess)
+        return filling_at(0.0, energies, self.weights, FermiDirac, width, degeneracy)
+
+    def with_ghosts(self, layout: Layout) -> "MeshLattice":
+        hopping = _WithGhosts(self.hopping, layout.rows_of(self.layout), layout.width)
+        arguments = self.mesh, self.occupations, self._cell, self.adapts_width
+        other = MeshLattice(layout, self.electrons, hopping, *arguments)
+        other.trace, other._widest = self.trace, self._widest
+        vars(other)["band_edges"] = self.band_edges
+        return other
 
     def at_zero_temperature(self) -> "MeshLattice":
         lattice = self.with_width(self.occupations.width / smearing_width.RATIO)

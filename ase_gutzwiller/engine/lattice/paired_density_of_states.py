@@ -1,6 +1,7 @@
 """Bogoliubov bands on a density of states."""
 
 import numpy as np
+from scipy import linalg
 
 from ase_gutzwiller.engine.lattice.base import Hamiltonian, Lattice, QuasiParticles
 from ase_gutzwiller.engine.lattice.density_of_states import DosLattice
@@ -24,23 +25,27 @@ class PairedDosLattice(Lattice):
 
     def __init__(self, layout: Layout, normal: DosLattice, model: ModelLattice) -> None:
         super().__init__(layout, layout.degeneracy * layout.width / 2, normal.occupations)
-        self._model, self._edges = model, normal.band_edges
-        self._widths = np.diag(
-            np.kron([1 if part < 2 else -1 for part in layout.nambu], model._widths)
-        )
+        self._model, self._normal = model, normal
+        widths = np.pad(model._widths, (0, layout.orbitals - len(model._widths)))
+        self._widths = np.diag(np.kron([1 if part < 2 else -1 for part in layout.nambu], widths))
         scheme = self.occupations
         self._shape = SHAPES[scheme.name if scheme.width else "gaussian"]
         self._width = max(scheme.width, _SHARP * self.half_bandwidth)
 
     @property
     def band_edges(self) -> tuple[float, float]:
-        return self._edges
+        return self._normal.band_edges
+
+    def with_ghosts(self, layout: Layout) -> "PairedDosLattice":
+        return PairedDosLattice(layout, self._normal, self._model)
 
     def solve(self, potentials: Array, near: QuasiParticles | None = None) -> QuasiParticles:
         layout = self.layout
         eta, r = layout.matrices(potentials)
         slopes = (r @ self._widths @ dagger(r))[0]
-        roots = np.linalg.eigvals(np.linalg.solve(slopes, -eta[0]))
+        roots = linalg.eigvals(-eta[0], slopes)
+        # Ghosts add roots at infinity.
+        roots = np.append(roots[np.abs(roots) < 1e6], [1e6] * bool(np.abs(roots).min() >= 1e6))
         roots = np.unique(np.round(roots.real + 1j * np.abs(roots.imag), 10))
         lowest, highest = self._model._support
         finest = np.hypot(roots.imag, self._width / np.abs(slopes).max()) / 2

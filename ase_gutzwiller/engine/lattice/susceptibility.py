@@ -49,7 +49,7 @@ def response(state: QuasiParticles, direction: Array) -> Array:
     return (moved.densities - state.densities) / length
 
 
-def along(state: QuasiParticles, directions: Array) -> Array:
+def along(state: QuasiParticles, directions: Array, whole_mesh: bool = False) -> Array:
     """χ between the given directions (p, P) in x; shape (p, p)."""
     layout = state.hamiltonian.layout
     count, width, rows = len(directions), layout.width, layout.shell_rows
@@ -60,7 +60,8 @@ def along(state: QuasiParticles, directions: Array) -> Array:
     left, right = (np.flatnonzero(operators.any(axis=(0, 1, axis))) for axis in (3, 2))
     couple = _Couplings(operators[:, :, left[:, None], right], left, right)
     cost = layout.channels * count * width**2 * (3 * width + count)
-    points, weights = sample(state.weights, max(_FEWEST_POINTS, int(_BUDGET / cost)))
+    every = whole_mesh * len(state.weights)
+    points, weights = sample(state.weights, max(_FEWEST_POINTS, int(_BUDGET / cost), every))
     shell_r = r[..., rows[:, None], rows]
 
     def between_bands(part: Array) -> tuple[Array, Array]:
@@ -90,7 +91,7 @@ def along(state: QuasiParticles, directions: Array) -> Array:
     # With many directions the products dominate, and need several k-points to run well.
     elements = layout.channels * min(count, 60) * width**2
     total = sum_over(summed, state.by_owner(points, batches(len(points), elements)))
-    total = total + _fermi_surface(state, couple)
+    total = total + _fermi_surface(state, couple, max(_FERMI_POINTS, every))
     return layout.degeneracy * (total + total.T) / 2
 
 
@@ -143,14 +144,14 @@ def _gram(values: Array) -> Array:
     return flat @ flat.T
 
 
-def _fermi_surface(state: QuasiParticles, couple: _Couplings) -> Array:
+def _fermi_surface(state: QuasiParticles, couple: _Couplings, most: int) -> Array:
     """The terms n = m. The Fermi level follows their mean, so only their variance counts."""
     slopes = np.maximum(state.filling.slopes, 0)
     importance = slopes.sum(axis=(0, 2)) * state.weights
     count, width = couple.operators.shape[1:3]
     if not importance.any():
         return np.zeros((count, count))
-    points, resampled = sample(importance, _FERMI_POINTS)
+    points, resampled = sample(importance, most)
     shares = slopes[:, points] * (state.weights[points] * (resampled / importance[points]))[:, None]
     bands = np.flatnonzero((shares > 1e-12 * shares.max()).any(axis=(0, 1)))
 
@@ -160,7 +161,8 @@ def _fermi_surface(state: QuasiParticles, couple: _Couplings) -> Array:
     parts = state.by_owner(points, batches(len(points), len(slopes) * count * width * len(bands)))
     shifts = np.concatenate(shared_map(velocities, parts), axis=1)
     shares = shares[:, np.concatenate(parts)][:, :, None, bands]
-    shifts -= (shifts * (shares / shares.sum())).sum(axis=(0, 1, 3), keepdims=True)
+    if not state.lattice.is_open:
+        shifts -= (shifts * (shares / shares.sum())).sum(axis=(0, 1, 3), keepdims=True)
     return -_gram(shifts * np.sqrt(shares))
 
 

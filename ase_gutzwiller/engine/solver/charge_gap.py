@@ -1,6 +1,6 @@
 """The charge gap: the jump of the chemical potential with the electron number."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -39,10 +39,19 @@ def band_gap(energies: Array, filled: float, level: float, is_localised: bool) -
 
 
 def mott_gap(functional: Functional, shells: Mapping[Key, Array], maxiter: int) -> float:
-    """μ(N + 0) − μ(N − 0) at zero temperature, from two small dopings on each side.
+    """`shells` holds (η, r, ρ) of the insulator. For one band the result is U √(1 − U_c/U)."""
 
-    `shells` holds (η, r, ρ) of the insulator. For one band the result is U √(1 − U_c/U).
-    """
+    def doped_level(doped: Functional, doping: float) -> float:
+        iterate = _doped_minimum(doped, shells, doping, maxiter)
+        return iterate.bands.filling.fermi_level + iterate.common_shift
+
+    return jump_of_fermi_level(functional, doped_level)
+
+
+def jump_of_fermi_level(
+    functional: Functional, doped_level: Callable[[Functional, float], float]
+) -> float:
+    """μ(N + 0) − μ(N − 0) at zero temperature, from two small dopings on each side."""
     lattice = functional.lattice
     if abs(lattice.electrons - round(lattice.electrons)) > 1e-9:
         return 0.0
@@ -53,8 +62,7 @@ def mott_gap(functional: Functional, shells: Mapping[Key, Array], maxiter: int) 
         levels = []
         for doping in sign * _DOPING * np.array([1, 2]):
             doped = functional.on(lattice.with_electrons(lattice.electrons + doping * modes))
-            iterate = _doped_minimum(doped, shells, doping, maxiter)
-            levels.append(iterate.bands.filling.fermi_level + iterate.common_shift)
+            levels.append(doped_level(doped, doping))
         edges.append(2 * levels[0] - levels[1])
     return max(edges[0] - edges[1], 0.0)
 

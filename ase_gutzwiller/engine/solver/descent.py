@@ -11,7 +11,7 @@ tip of a cone where that vanishes. A higher floor rounds the tip.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,7 +72,9 @@ class Settings:
     #: Called with the name of each descent, and of each stage of it.
     announce: Callable[[str], None] = lambda name: None
     #: Called with each iterate, and whether it has converged.
-    observe: Callable[[Iterate, bool], None] = lambda iterate, converged: None
+    observe: Callable[[Any, bool], None] = lambda iterate, converged: None
+    #: Whether the smearing is a physical temperature, which may well decide the state.
+    is_thermal: bool = False
 
 
 class StalledError(ConvergenceError):

@@ -294,7 +294,7 @@ def _warn_if_smearing_decides(iterate: Iterate, settings: Settings, remedy: str)
     """Compare a given width with zero temperature, if bands are flat or the order is lost."""
     functional, lattice = iterate.functional, iterate.functional.lattice
     width = lattice.occupations.width
-    if lattice.adapts_width or not width or not functional.sites:
+    if lattice.adapts_width or not width or not functional.sites or settings.is_thermal:
         return
     is_flat = not iterate.inputs or (
         iterate.smallest_r < NARROW and is_narrow(iterate.bands, width)

@@ -1,12 +1,13 @@
 """Whether a state has the magnetic order of its start, and the name of an order."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ase_gutzwiller.engine.functional.energy import Iterate
 from ase_gutzwiller.engine.variables.invariants import coordinates
-from ase_gutzwiller.engine.variables.site import transported
+from ase_gutzwiller.engine.variables.site import Site, transported
 from ase_gutzwiller.numerics.arrays import Array, largest, normalised
 
 #: A moment below this share of its start, or of 1 μB if that is less, has collapsed.
@@ -28,13 +29,17 @@ class MagneticOrder:
 
     @classmethod
     def of(cls, iterate: Iterate) -> "MagneticOrder":
-        layout, atoms, spins = iterate.functional.layout, [], []
-        for index, site in enumerate(layout.sites):
+        densities = [each.density for each in iterate.solutions]
+        return cls.of_densities(iterate.functional.sites, densities)
+
+    @classmethod
+    def of_densities(cls, sites: Sequence[Site], densities: Sequence[Array]) -> "MagneticOrder":
+        """From each site's physical density matrix, in Hermitian coordinates."""
+        atoms, spins = [], []
+        for site, density in zip(sites, densities, strict=True):
             if site.moment.any():
                 start = site.spin_along(site.moment) / site.modes
-                matrices = np.array(
-                    [start, site.invariants.density(iterate.solutions[index].density)]
-                )
+                matrices = np.array([start, site.invariants.density(density)])
                 for image in site.images:
                     atoms.append(image.atom)
                     moved = transported(image.transform, matrices)

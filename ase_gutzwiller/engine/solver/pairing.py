@@ -15,9 +15,9 @@ from ase_gutzwiller.engine.lattice.mesh import MeshLattice
 from ase_gutzwiller.engine.solver.descent import ROUGH, Settings, minimise
 from ase_gutzwiller.engine.solver.ground_state import converge, search, warn_if_floor_is_raised
 from ase_gutzwiller.engine.solver.warm_start import WarmStart
+from ase_gutzwiller.engine.variables.constraints import ELECTRONS
 from ase_gutzwiller.engine.variables.invariants import combine, coordinates
 from ase_gutzwiller.engine.variables.nambu import (
-    ELECTRONS,
     PairedSite,
     nambu_amplitude,
     nambu_matrix,
@@ -26,7 +26,7 @@ from ase_gutzwiller.numerics.arrays import Array
 from ase_gutzwiller.numerics.errors import ConvergenceError
 
 #: The first gap to start from and the later ones, over the half band width.
-_USUAL_GAP, _OTHER_GAPS = 0.3, (0.05, 1.0)
+USUAL_GAP, _OTHER_GAPS = 0.3, (0.05, 1.0)
 #: A normal state with a smaller r is too far from any paired one to start from.
 _NARROW = 0.3
 
@@ -58,7 +58,7 @@ def lower_of_both(
         reference = solve_normal()
     except ConvergenceError:
         iterate = paired_minimum(normal, None, paired, settings)
-        if not _has_gap(paired, iterate, settings):
+        if not has_gap(paired, iterate, settings):
             raise
         warnings.warn(
             "The normal state did not converge, so there is no condensation energy, and the "
@@ -70,7 +70,7 @@ def lower_of_both(
     if normal.lattice.adapts_width and isinstance(paired.lattice, MeshLattice):
         paired = paired.on(paired.lattice.with_width(reference.bands.lattice.occupations.width))
     iterate = paired_minimum(normal, reference, paired, settings)
-    if not _has_gap(paired, iterate, settings):
+    if not has_gap(paired, iterate, settings):
         return Minima(reference, None, False)
     highest = reference.free_energy + 1e-9 * paired.lattice.half_bandwidth
     if is_lower := iterate.free_energy < highest:
@@ -108,23 +108,23 @@ def _starts(
                 raise
     scale = paired.lattice.half_bandwidth
     if is_near:
-        yield "With pairing", partial(_with_gap, reference, _USUAL_GAP * scale, paired)
+        yield "With pairing", partial(with_gap, reference, USUAL_GAP * scale, paired)
     if paired.correlator.renormalises:
         start = partial(
-            _with_gap, reference, _USUAL_GAP * scale, paired.with_correlator(HARTREE_FOCK)
+            with_gap, reference, USUAL_GAP * scale, paired.with_correlator(HARTREE_FOCK)
         )
         with suppress(ConvergenceError):
             loose = replace(settings, tolerance=ROUGH)
             iterate = minimise("With pairing, in mean field", start, loose)
-            if _has_gap(paired, iterate, loose):
+            if has_gap(paired, iterate, loose):
                 arguments = iterate.bands, iterate.fields, iterate.potentials, None, ROUGH
                 yield "With pairing, from the mean field", partial(paired.evaluate, *arguments)
-    for size in _OTHER_GAPS if is_near else (_USUAL_GAP, *_OTHER_GAPS):
-        start = partial(_with_gap, reference, size * scale, paired)
+    for size in _OTHER_GAPS if is_near else (USUAL_GAP, *_OTHER_GAPS):
+        start = partial(with_gap, reference, size * scale, paired)
         yield f"With pairing, from a gap of {size * scale:.2g} eV", start
 
 
-def _with_gap(origin: Iterate, size: float, paired: Functional) -> Iterate:
+def with_gap(origin: Iterate, size: float, paired: Functional) -> Iterate:
     """The potentials and fields of a normal state, with the starting gap scaled to `size`."""
     layout, known = paired.layout, WarmStart.of(origin)
     level = origin.bands.filling.fermi_level + origin.common_shift
@@ -163,6 +163,6 @@ def largest_gap(functional: Functional, potentials: Array) -> float:
     return max(float(np.linalg.norm(gap, 2)) for gap in gaps)
 
 
-def _has_gap(functional: Functional, iterate: Iterate, settings: Settings) -> bool:
+def has_gap(functional: Functional, iterate: Iterate, settings: Settings) -> bool:
     least = 20 * settings.tolerance * functional.lattice.half_bandwidth
     return largest_gap(functional, iterate.potentials) > least

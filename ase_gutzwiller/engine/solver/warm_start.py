@@ -1,13 +1,15 @@
 """A solution as plain matrices on each shell, which start another whatever its symmetry."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from ase_gutzwiller.atom.harmonics import PAULI
-from ase_gutzwiller.engine.embedding.base import SiteEnergy, SiteSolution
+from ase_gutzwiller.engine.embedding.base import SiteSolution
 from ase_gutzwiller.engine.functional.energy import Functional, Iterate
 from ase_gutzwiller.engine.solver.starts import resolved_bands
+from ase_gutzwiller.engine.variables.ghosts import GhostShell
 from ase_gutzwiller.engine.variables.invariants import Transform, combine, coordinates
 from ase_gutzwiller.engine.variables.layout import Layout
 from ase_gutzwiller.engine.variables.site import Key, Site, transported
@@ -27,9 +29,16 @@ class WarmStart:
     #: The potential on each spatial orbital.
     outside: Array
     #: The sites' solutions and their solvers, which are not stored in files.
-    solutions: dict[Key, tuple[SiteEnergy, SiteSolution]] = field(default_factory=dict)
+    solutions: dict[Key, tuple[Any, Any]] = field(default_factory=dict)
     #: The χ that steered it, which serves again for the same sites.
     susceptibility: Array | None = None
+    #: With ghosts or at a temperature, the whole of each shell's solution, and the Fermi level.
+    ghosts: dict[Key, GhostShell] = field(default_factory=dict)
+    fermi_level: float = 0.0
+
+    def stored(self) -> "WarmStart":
+        """Only what a file holds."""
+        return replace(self, solutions={}, susceptibility=None)
 
     @classmethod
     def of(cls, iterate: Iterate) -> "WarmStart":

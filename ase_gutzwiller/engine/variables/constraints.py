@@ -1,14 +1,17 @@
-"""What a site's spin may do: the symmetries of its spin structure, and held directions."""
+"""Constraints that the method adds: spin structure, held directions and electron numbers."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from ase_gutzwiller.atom.harmonics import PAULI
 from ase_gutzwiller.engine.variables.invariants import Transform, coordinates
-from ase_gutzwiller.engine.variables.layout import Spin
+from ase_gutzwiller.engine.variables.layout import Layout, Spin
 from ase_gutzwiller.engine.variables.site import Constraint, Site
 from ase_gutzwiller.numerics.arrays import Array
+
+ELECTRONS = "electrons"
 
 
 def spin_symmetries(orbitals: int, spin: Spin) -> list[Transform]:
@@ -34,6 +37,24 @@ def direction_constraints(site: Site, index: int, label: str) -> list[Constraint
     return [
         Constraint(f"{label} transverse spin {number}".strip(), 0.0, {index: site.spin_along(axis)})
         for number, axis in enumerate(open_directions(site, across), start=1)
+    ]
+
+
+def electron_number(layout: Layout, electrons: float) -> Constraint:
+    """The physical number, where the quasi-particles have another. Its field is −μ."""
+    uncorrelated = np.ones(layout.orbitals)
+    uncorrelated[layout.shell_rows % layout.orbitals] = 0
+    outside = sparse.diags_array(np.tile(uncorrelated, 2)).tocsr() if uncorrelated.any() else None
+    numbers = {index: np.eye(site.modes) for index, site in enumerate(layout.sites)}
+    return Constraint(ELECTRONS, electrons, numbers, outside, acts_outside=True)
+
+
+def charging_fields(sites: Sequence[Site]) -> list[Constraint]:
+    """The double counting's −½ c N², as fields, where ρ has not the physical electron number."""
+    return [
+        Constraint("", 0.0, {index: np.eye(site.modes)}, compliance=-len(site.images) / curvature)
+        for index, site in enumerate(sites)
+        if (curvature := site.double_counting.curvature)
     ]
 
 

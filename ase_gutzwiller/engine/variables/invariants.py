@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -35,18 +36,12 @@ class Invariants:
 
     @classmethod
     def of(cls, symmetries: Sequence[Transform], modes: int, paired: bool = False) -> "Invariants":
-        units = np.eye(modes**2).reshape(-1, modes, modes)
-        upper = np.triu(np.ones((modes, modes), bool)).ravel()
-        symmetric, skew = units + dagger(units), units - dagger(units)
-        hermitian = np.where(upper[:, None, None], symmetric, 1j * skew)
-        hermitian /= np.linalg.norm(hermitian, axis=(1, 2), keepdims=True)
+        hermitian = _hermitian_units(modes)
         if not paired:
             even = _identity_first(_fixed(hermitian, symmetries))
             odd = _fixed(1j * hermitian, symmetries)
             return cls(real_if_close(even), real_if_close(np.concatenate([even, odd])))
-        # Exchanging particles and holes keeps r and turns the sign of η.
-        exchange = Transform(np.roll(np.eye(modes), modes // 2, axis=0), True)
-        like_r, like_eta = _fixed(hermitian, [exchange]), -1j * _fixed(1j * hermitian, [exchange])
+        like_r, like_eta = _nambu_kinds(hermitian)
         general = [_fixed(basis, symmetries) for basis in (like_r, 1j * like_eta)]
         return cls(
             real_if_close(_fixed(like_eta, symmetries)),
@@ -83,6 +78,28 @@ class Invariants:
         return Invariants(hermitian, general, self.is_paired)
 
 
+def _hermitian_units(modes: int) -> Array:
+    units = np.eye(modes**2).reshape(-1, modes, modes)
+    upper = np.triu(np.ones((modes, modes), bool)).ravel()
+    hermitian = np.where(upper[:, None, None], units + dagger(units), 1j * (units - dagger(units)))
+    return hermitian / np.linalg.norm(hermitian, axis=(1, 2), keepdims=True)
+
+
+def _nambu_kinds(hermitian: Array) -> tuple[Array, Array]:
+    """Those that exchanging particles and holes keeps, like r, and those it negates, like η."""
+    modes = hermitian.shape[-1]
+    exchange = Transform(np.roll(np.eye(modes), modes // 2, axis=0), True)
+    return _fixed(hermitian, [exchange]), -1j * _fixed(1j * hermitian, [exchange])
+
+
+def skew_levels(own: Invariants, symmetries: Sequence[Transform]) -> Array:
+    """The anti-Hermitian matrices that η may have between two copies of a site's modes."""
+    if not own.is_paired:
+        return own.general[own.hermitian_r :]
+    like_r = _nambu_kinds(_hermitian_units(own.hermitian.shape[-1]))[0]
+    return real_if_close(_fixed(1j * like_r, symmetries))
+
+
 def coordinates(basis: Array, matrices: Array) -> Array:
     """⟨basis_i, matrix⟩; (p, M, M), (..., M, M) -> (..., p)."""
     size = basis.shape[-1] * basis.shape[-2]
@@ -92,7 +109,7 @@ def coordinates(basis: Array, matrices: Array) -> Array:
 
 def combine(basis: Array, values: Array) -> Array:
     """Σ_i values_i basis_i; (p, M, M), (..., p) -> (..., M, M)."""
-    flat = values @ basis.reshape(len(basis), -1)
+    flat = values @ basis.reshape(len(basis), prod(basis.shape[1:]))
     return flat.reshape(*values.shape[:-1], *basis.shape[1:])
 
 

@@ -88,6 +88,11 @@ class Layout:
         """The correlated rows, which are the same in every channel."""
         return np.unique(np.concatenate([np.zeros(0, int)] + [p.rows for p in self.patches]))
 
+    def rows_of(self, plain: "Layout") -> Array:
+        """The rows that are not ghosts, for the layout to which those were added."""
+        parts = np.arange(self.width // self.orbitals)[:, None]
+        return (parts * self.orbitals + np.arange(plain.orbitals)).ravel()
+
     @property
     def all_correlated(self) -> bool:
         """Whether a common shift of the shells' levels only moves the Fermi level."""

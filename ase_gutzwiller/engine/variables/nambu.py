@@ -16,13 +16,14 @@ from scipy import linalg, sparse
 
 from ase_gutzwiller.atom.double_counting import Quadratic
 from ase_gutzwiller.atom.operators import spin_moment
+from ase_gutzwiller.engine.variables.constraints import charging_fields, electron_number
 from ase_gutzwiller.engine.variables.gap import free_spin_rotations, gap_phase, keeps_spins_alike
 from ase_gutzwiller.engine.variables.invariants import Invariants, Transform, coordinates
 from ase_gutzwiller.engine.variables.layout import Layout
 from ase_gutzwiller.engine.variables.site import Constraint, Site
 from ase_gutzwiller.numerics.arrays import Array, real_if_close
 
-ELECTRONS, PHASE = "electrons", "phase"
+PHASE = "phase"
 
 
 def nambu_matrix(matrix: Array, gap: Array | float = 0.0) -> Array:
@@ -109,16 +110,7 @@ def nambu_problem(
     """
     turns = free_spin_rotations(layout.sites, gaps, hopping_spins)
     sites = [PairedSite.of(site, gap, turns) for site, gap in zip(layout.sites, gaps, strict=True)]
-    uncorrelated = np.ones(layout.orbitals)
-    uncorrelated[layout.shell_rows % layout.orbitals] = 0
-    outside = sparse.diags_array(np.tile(uncorrelated, 2)).tocsr() if uncorrelated.any() else None
-    numbers = {index: np.eye(site.modes) for index, site in enumerate(layout.sites)}
-    every = [*constraints, Constraint(ELECTRONS, electrons, numbers, outside, acts_outside=True)]
-    for index, site in enumerate(layout.sites):
-        # ρ no longer has the physical electron number, so −½ c N² needs a field of its own.
-        if curvature := site.double_counting.curvature:
-            compliance = -len(site.images) / curvature
-            every.append(Constraint("", 0.0, {index: numbers[index]}, compliance=compliance))
+    every = [*constraints, electron_number(layout, electrons), *charging_fields(layout.sites)]
     doubled = [_nambu_constraint(each, layout.sites) for each in every]
     # An antiunitary symmetry fixes the phase; without one, the first site's is held.
     phase = nambu_matrix(np.zeros_like(gaps[0]), 1j * gaps[0])

@@ -52,6 +52,8 @@ class Site:
     occupation: float | None = None
     #: The density matrix ⟨c†_b c_a⟩ to start from, (2n, 2n). It replaces the two above.
     density: Array | None = None
+    #: Further quasi-particle modes for each spin-orbital. Only a `GhostSite` has them as modes.
+    ghosts: int = 0
 
     #: 2 where the modes are doubled to (c, c†) for pairing, which also doubles the energy.
     doubling: ClassVar[int] = 1

@@ -16,7 +16,7 @@ from ase_gutzwiller.models.text import FormatError, file_error
 from ase_gutzwiller.numerics.arrays import Array, frozen
 
 #: The newest version. A file states the oldest that can hold it, so that older releases read it.
-FORMAT, VERSION = "ase-gutzwiller-restart", 2
+FORMAT, VERSION = "ase-gutzwiller-restart", 3
 _DOCUMENT, _ARRAY = "restart.json", "$array"
 #: What `zipfile` and NumPy raise for flipped or missing bytes.
 _DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError, KeyError

@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from time import monotonic
+from typing import Any
 
 from ase_gutzwiller.crystal.last_solution import LastSolution
 from ase_gutzwiller.crystal.problem import Problem
 from ase_gutzwiller.engine.functional.energy import Iterate
+from ase_gutzwiller.engine.ghosts.equations import GhostIterate
 from ase_gutzwiller.interop.restart.archive import checked_destination, checked_path
 from ase_gutzwiller.interop.restart.snapshot import Snapshot
 from ase_gutzwiller.runtime.checks import finite_number, unknown
@@ -64,7 +66,7 @@ class Checkpoint:
 
         return offer
 
-    def observer(self, inputs: Snapshot, problem: Problem) -> Callable[[Iterate, bool], None]:
+    def observer(self, inputs: Snapshot, problem: Problem) -> Callable[[Any, bool], None]:
         """Saves the steps towards the first minimum on the full mesh.
 
         Later descents are its rivals. A run that resumed from one of those would never see the
@@ -72,8 +74,13 @@ class Checkpoint:
         """
         main, offer, has_arrived = problem.functional, self.when_due(inputs), False
 
-        def observe(iterate: Iterate, converged: bool) -> None:
+        def observe(iterate: Iterate | GhostIterate, converged: bool) -> None:
             nonlocal has_arrived
+            if isinstance(iterate, GhostIterate):
+                # Only the start that has won is observed.
+                if not iterate.equations.problem.is_paired:
+                    offer(partial(LastSolution.of, problem.atoms, iterate))
+                return
             functional = iterate.functional
             is_main = (
                 functional.lattice is main.lattice and functional.correlator is main.correlator

@@ -93,9 +93,10 @@ def store_parameters(given: Mapping[str, Any], parsed: Parameters) -> dict[str, 
         stored["window"] = parsed.window or DEFAULT_WINDOW
     else:
         del stored["window"], stored["charge_self_consistent"]
-    if parsed.spiral is None:
-        # Releases without spirals refuse a keyword that they don't know.
-        del stored["spiral"]
+    # Earlier releases refuse a keyword that they don't know.
+    for key in "spiral", "kT":
+        if stored[key] is None:
+            del stored[key]
     return _storable(plain_data(stored)) | matrices
 
 

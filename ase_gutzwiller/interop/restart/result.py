@@ -1,14 +1,18 @@
 """The section "result": a converged state."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from ase import Atoms
+from scipy.linalg import block_diag
 
+from ase_gutzwiller.atom.operators import spin_orbit
 from ase_gutzwiller.crystal.cubic_axes import with_cubic_orbitals
 from ase_gutzwiller.crystal.magnetism import Magnetism, with_spin_structure
 from ase_gutzwiller.crystal.parameters import Parameters
+from ase_gutzwiller.crystal.placement import place_shells
 from ase_gutzwiller.crystal.problem import hamiltonian_in_use
 from ase_gutzwiller.crystal.state import State
 from ase_gutzwiller.dft.bands import KohnShamBands
@@ -39,6 +43,7 @@ def store_result(state: State) -> dict[str, Any]:
         "correlator": state.correlator,
         **{name: getattr(state, name) for name in _NUMBERS},
         "condensation_energy": state.condensation_energy,
+        "truncation_error": state.truncation_error,
         "energy_terms": state.energy_terms,
         "constraint_fields": state.constraint_fields,
         "positions": state._atoms.positions,
@@ -89,12 +94,16 @@ def load_result(section: Mapping[str, Any], given: Atoms, parameters: Parameters
         return None
     assert hamiltonian.eta is not None
     shape = len(hamiltonian.eta), len(mesh.points), hamiltonian.eta.shape[-1]
-    shells, shell_orbitals = load_shells(section)
+    shells, shell_orbitals = load_shells(
+        section, partial(_atomic_levels, atoms, hamiltonian, parameters)
+    )
     numbers: dict[str, Any] = {name: float(section[name]) for name in _NUMBERS}
     state = State(
         correlator=section["correlator"],
         **numbers,
         condensation_energy=section["condensation_energy"],
+        kT=parameters.temperature,
+        truncation_error=float(section.get("truncation_error", 0.0)),
         energy_terms=FrozenMap(terms),
         constraint_fields=FrozenMap(section["constraint_fields"]),
         shells=with_cubic_orbitals(shells, atoms, hamiltonian.bare, model),
@@ -116,6 +125,20 @@ def load_result(section: Mapping[str, Any], given: Atoms, parameters: Parameters
     return dft.with_gradient(state, section["dft"]) if isinstance(model, DFTModel) else state
 
 
+def _atomic_levels(
+    atoms: Atoms, hamiltonian: BlochMatrices, parameters: Parameters, rows: Array
+) -> Array:
+    """A shell's on-site block with ζ l·s, for the files that don't hold it."""
+    removed, size = hamiltonian.removed, len(hamiltonian.orbitals)
+    whole = removed[0] if hamiltonian.spin == "spinor" else block_diag(removed[0], removed[-1])
+    modes = np.append(rows, rows + size)
+    levels = whole[np.ix_(modes, modes)]
+    for each in place_shells(atoms, hamiltonian.bare, parameters) if parameters.soc else ():
+        if np.array_equal(each.orbitals, rows):
+            levels = levels + each.shell.zeta * spin_orbit(each.orbital_moment)
+    return levels
+
+
 def _probe(bare: TightBinding) -> Array:
     """H(k)·v at a general k, with v_j = cos j. It stands for the blocks, which may be huge."""
     matrices = bare.bloch(_PROBE_POINT)[:, 0]
@@ -134,9 +157,8 @@ def _load_hamiltonian(
     spin, nambu = section["spin"], tuple(section["nambu"])
     channels, components = {"none": (1, 1), "collinear": (2, 1), "spinor": (1, 2)}[spin]
     size, width = components * len(bare.orbitals), (len(nambu) or components) * len(bare.orbitals)
-    r, eta = (
-        array_of(section, name, 1 if nambu else channels, width, width) for name in ("r", "eta")
-    )
+    r = array_of(section, "r", 1 if nambu else channels, None, width)
+    eta = array_of(section, "eta", len(r), r.shape[1], r.shape[1])
     return BlochMatrices(bare, spin, array_of(section, "removed", None, size, size), r, eta, nambu)
 
 

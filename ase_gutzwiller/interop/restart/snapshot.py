@@ -32,11 +32,17 @@ class Snapshot:
     state: State | None = None
     last: LastSolution | None = None
 
+    @property
+    def _version(self) -> int:
+        if self.parsed.has_ghosts or self.parsed.temperature:
+            return 3
+        return 2 if isinstance(self.parsed.model, DFTModel) else 1
+
     def write(self, path: Path) -> None:
         archive.write_archive(
             path,
             {
-                "version": 2 if isinstance(self.parsed.model, DFTModel) else 1,
+                "version": self._version,
                 "written_by": _release(),
                 "atoms": inputs.store_atoms(self.atoms),
                 "model": inputs.store_model(self.parsed.model),

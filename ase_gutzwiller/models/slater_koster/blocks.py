@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from ase.units import Bohr, Hartree, Rydberg
 
-from ase_gutzwiller.models.slater_koster.writer import FORMAT, VERSION
+from ase_gutzwiller.models.slater_koster.writer import FORMAT, VERSION, VERSIONS
 from ase_gutzwiller.models.text import FormatError, Line, PathLike, clean, file_error, read_lines
 from ase_gutzwiller.runtime.checks import unknown
 
@@ -85,9 +85,9 @@ def read_blocks(path: PathLike) -> list[Block]:
     entries = list(_entries(path))
     if not entries or entries[0].key != FORMAT:
         raise file_error(path, f"A parameter file starts with '{FORMAT} {VERSION}'.")
-    if entries[0].value != str(VERSION):
+    if entries[0].value not in map(str, VERSIONS):
         raise entries[0].line.error(
-            f"This release reads version {VERSION} of the format, not {entries[0].value!r}: "
+            f"This release reads versions 1 to {VERSIONS[-1]} of the format, not {entries[0].value!r}: "
             "correct the line, or update ase-gutzwiller."
         )
     for entry in entries[:-1]:

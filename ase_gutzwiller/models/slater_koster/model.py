@@ -26,7 +26,13 @@ from ase_gutzwiller.models.slater_koster.parameters import (
     parse_shell,
 )
 from ase_gutzwiller.models.slater_koster.potential import Potential
-from ase_gutzwiller.models.slater_koster.writer import FORMAT, VERSION, format_set
+from ase_gutzwiller.models.slater_koster.writer import (
+    FORMAT,
+    VERSION,
+    VERSIONS,
+    format_set,
+    version_for,
+)
 from ase_gutzwiller.models.text import PathLike, clean
 from ase_gutzwiller.models.tight_binding import TightBinding
 from ase_gutzwiller.numerics.arrays import Array
@@ -192,7 +198,7 @@ class SlaterKoster(Model):
             own = form.todict()
         return {
             "format": FORMAT,
-            "version": VERSION,
+            "version": version_for(each.todict() for each in self.shells or ()),
             "name": self._name,
             "notes": self._remarks,
             "species": {symbol: species.todict() for symbol, species in self._species.items()},
@@ -214,8 +220,10 @@ class SlaterKoster(Model):
         """The set that `todict` describes, changed or not."""
         arguments = dict(data)
         tag = arguments.pop("format", FORMAT), arguments.pop("version", VERSION)
-        if tag != (FORMAT, VERSION):
-            raise ValueError(f"Expected format {FORMAT!r}, version {VERSION}; got {tag}.")
+        if tag[0] != FORMAT or tag[1] not in VERSIONS:
+            raise ValueError(
+                f"Expected format {FORMAT!r}, version {VERSION} to {VERSIONS[-1]}; got {tag}."
+            )
         check_keys(arguments, list(signature(cls).parameters), "A Slater–Koster set")
         if isinstance(arguments.get("atoms"), Mapping):
             arguments["atoms"] = Atoms(**arguments["atoms"])

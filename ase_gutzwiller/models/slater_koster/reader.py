@@ -120,7 +120,9 @@ def _read_hoppings(block: Block, species: dict[str, Species]) -> Hoppings:
 
 def _read_shell(block: Block, species: dict[str, Species]) -> Shell:
     heading = block.heading
-    entries = block.keyed([*INTERACTIONS, "occupation", "moment", "zeta", "double-counting"])
+    entries = block.keyed(
+        [*INTERACTIONS, "occupation", "moment", "zeta", "double-counting", "ghosts"]
+    )
     interactions = [entries.pop(name) for name in INTERACTIONS if name in entries]
     if len(heading.words) < 2 or len(interactions) != 1:
         raise heading.line.error(
@@ -130,6 +132,10 @@ def _read_shell(block: Block, species: dict[str, Species]) -> Shell:
     options: dict[str, Any] = {}
     if counting := entries.pop("double-counting", None):
         options["double_counting"] = _read_double_counting(counting, block.energy)
+    if ghosts := entries.pop("ghosts", None):
+        if (count := ghosts.reals(1)[0]) < 0 or count % 1:
+            raise ghosts.line.error("The number of ghosts is a whole number, as in 'ghosts 2'.")
+        options["ghosts"] = int(count)
     for key, entry in entries.items():
         options[key] = entry.reals(1)[0] * (block.energy if key == "zeta" else 1)
     entry = interactions[0]

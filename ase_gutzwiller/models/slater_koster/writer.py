@@ -9,12 +9,17 @@ from ase_gutzwiller.atom.harmonics import GROUPS
 from ase_gutzwiller.models.slater_koster.potential import HEADINGS
 
 FORMAT = "slater-koster"
-VERSION = 1
+#: A set states the oldest version that can hold it, so that older releases read it.
+VERSION, VERSIONS = 1, (1, 2)
+
+
+def version_for(shells: Iterable[Mapping[str, Any]] | None) -> int:
+    return 2 if any(each.get("ghosts") for each in shells or ()) else VERSION
 
 
 def format_set(data: Mapping[str, Any]) -> str:
     """The text for `SlaterKoster.todict()`. Numbers keep every digit."""
-    head = [f"{FORMAT} {VERSION}"]
+    head = [f"{FORMAT} {version_for(data['shells'])}"]
     # The colon protects a text that itself starts with one, or with an equals sign.
     head += [f"name: {data['name']}"] if data["name"] else []
     head += [f"note: {line}".rstrip() for line in data["notes"].splitlines()]
@@ -58,6 +63,7 @@ def _shell(shell: Mapping[str, Any]) -> list[str]:
     rows += [
         [key, shell[key]] for key in ("occupation", "moment", "zeta") if shell[key] is not None
     ]
+    rows += [["ghosts", shell["ghosts"]]] if shell.get("ghosts") else []
     if shell["double_counting"] is not None:
         rows.append(["double-counting", *shell["double_counting"].values()])
     return [f"shell {shell['element']} {orbitals}", *_table(rows)]

@@ -28,6 +28,7 @@ class Magnet:
 
     def __init__(self, problem: Problem) -> None:
         parameters, magnetism = problem.parameters, problem.magnetism
+        parameters.refuse_ghosts("magnetic_anisotropy")
         if not (problem.has_own_spinors or any(site.zeta for site in problem.sites)):
             raise ValueError(
                 "There is no anisotropy without spin-orbit coupling: give the calculator soc=True "

@@ -44,6 +44,7 @@ def calculator_of(atoms: Atoms, name: str) -> Any:
             f"{name} needs a variational, collinear normal state without spin-orbit coupling: "
             f"leave out {keyword}."
         )
+    given.refuse_ghosts(name)
     if given.fixed_moment:
         raise ValueError(_fixed_field(name))
     return calc

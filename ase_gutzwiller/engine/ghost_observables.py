@@ -1,0 +1,143 @@
+"""Turns a converged iterate with ghosts, or at a temperature, into what a result reports."""
+
+from typing import Any
+
+import numpy as np
+
+from ase_gutzwiller.engine.embedding.base import AtomicState
+from ase_gutzwiller.engine.ghosts.equations import GhostIterate
+from ase_gutzwiller.engine.ghosts.starts import solution_shells
+from ase_gutzwiller.engine.observables import FinalBands, local_terms, named_fields, shell_result
+from ase_gutzwiller.engine.result import FrozenMap, ShellResult
+from ase_gutzwiller.engine.variables.constraints import ELECTRONS
+from ase_gutzwiller.engine.variables.ghosts import GhostShell, atomic_part, low_energy_modes
+from ase_gutzwiller.engine.variables.invariants import coordinates
+from ase_gutzwiller.engine.variables.site import transported
+from ase_gutzwiller.numerics.arrays import Array, dagger
+
+
+def chemical_potential(iterate: GhostIterate) -> float:
+    names = [each.name for each in iterate.equations.problem.constraints]
+    return (
+        -float(iterate.fields[names.index(ELECTRONS)])
+        if ELECTRONS in names
+        else iterate.fermi_level
+    )
+
+
+def ghost_observables(iterate: GhostIterate, normal: GhostIterate | None = None) -> dict[str, Any]:
+    """As `observables`."""
+    problem, states = iterate.equations.problem, iterate.atomic_states()
+    energy = iterate.free_energy + iterate.entropy_energy
+    own = solution_shells(iterate)
+    found = {
+        "correlator": problem.plain.correlator.name,
+        "energy": energy,
+        "free_energy": iterate.free_energy,
+        "energy_terms": FrozenMap(_energy_terms(iterate, states, energy)),
+        "fermi_level": chemical_potential(iterate),
+        "constraint_fields": named_fields(problem.constraints, iterate.fields),
+        "shells": tuple(
+            shell
+            for index, (state, _) in enumerate(states)
+            for shell in _shells(iterate, index, own[index], state)
+        ),
+        "smallest_gap": 0.0,
+        "condensation_energy": 0.0,
+        "kT": problem.temperature,
+        "truncation_error": iterate.truncation,
+    }
+    if problem.is_paired:
+        found["smallest_gap"] = float(np.abs(iterate.bands.energies).min())
+        found["condensation_energy"] = normal and normal.free_energy - iterate.free_energy
+    return found
+
+
+def _energy_terms(
+    iterate: GhostIterate, states: list[tuple[AtomicState, float]], energy: float
+) -> dict[str, float]:
+    """The interaction gets what the residuals leave over, so that the terms add up."""
+    problem, bands = iterate.equations.problem, iterate.bands
+    levels, doubling = bands.potentials.copy(), problem.layout.doubling
+    for part in problem.layout.r:
+        levels[part] = 0
+    kinetic = bands.free_energy - bands.filling.entropy_term - levels @ bands.densities
+    terms = {
+        "kinetic": float(kinetic + bands.lattice.trace) / doubling,
+        **local_terms(problem.plain.sites, states),
+        "charging": float(np.maximum(problem.compliances, 0) @ iterate.fields**2) / 2 / doubling,
+    }
+    # A charging energy that is part of the double counting has been counted there.
+    own = (
+        problem.compliances[len(problem.plain.given) :],
+        iterate.fields[len(problem.plain.given) :],
+    )
+    terms["charging"] -= float(np.maximum(own[0], 0) @ own[1] ** 2) / 2
+    terms["interaction"] += energy - sum(terms.values())
+    return terms
+
+
+def _matrices(iterate: GhostIterate, index: int, shell: GhostShell) -> tuple[Array, Array]:
+    """η and ρ over all of a site's modes. The localised ones lie at the Fermi level."""
+    modes, link = iterate.equations.modes[index], shell.localised
+    eta = shell.eta + atomic_part(modes.site.plain, shell.r)
+    density = iterate.equations.problem.layout.site_density(index, iterate.bands.densities)
+    flat = iterate.fermi_level * link @ dagger(link)
+    return eta + flat, density + link @ shell.localised_density @ dagger(link)
+
+
+def _shells(
+    iterate: GhostIterate, index: int, shell: GhostShell, atomic: AtomicState
+) -> list[ShellResult]:
+    problem, modes = iterate.equations.problem, iterate.equations.modes[index]
+    site, plain, level = modes.site, modes.site.plain, chemical_potential(iterate)
+    (eta, density), r = _matrices(iterate, index, shell), shell.r
+    inward, link = dagger(modes.frame), shell.localised
+    itinerant = np.eye(plain.modes) - dagger(link) @ link
+    low = (
+        low_energy_modes(inward @ eta @ modes.frame, inward @ r, iterate.fermi_level)[1] @ itinerant
+    )
+    carried = dagger(r) @ density @ r
+    if problem.is_paired:
+        eta = eta + level * np.eye(site.modes)
+        carried = carried + (np.eye(plain.modes) - dagger(r) @ r) / 2
+    physical = np.array([dagger(low) @ low, atomic.density, carried])
+    shells = []
+    for image, own in zip(plain.images, site.images, strict=True):
+        moved = shell.transported(image.transform, len(site.names))
+        weight, matrix, part = transported(image.transform, physical)
+        levels, filling = transported(own.transform, np.array([eta, density]))
+        matrices = moved.r, weight, levels, matrix, filling, part
+        is_spinor = problem.layout.spin == "spinor"
+        ghosts = None if problem.is_paired else moved
+        shells.append(shell_result(plain, image, matrices, atomic, level, is_spinor, ghosts))
+    return shells
+
+
+def ghost_bands(iterate: GhostIterate) -> FinalBands:
+    """With the localised modes as flat bands at the Fermi level, as without ghosts."""
+    equations, bands = iterate.equations, iterate.bands
+    problem, level = equations.problem, chemical_potential(iterate)
+    layout, shift = problem.layout, level * (problem.is_open or problem.is_paired)
+    potentials, flat, filled = bands.potentials.copy(), *np.zeros((2, layout.size))
+    for site, part, shell in zip(problem.sites, layout.eta, equations.start.shells, strict=True):
+        link, basis = shell.localised, site.invariants.hermitian
+        flat[part] = coordinates(basis, link @ dagger(link))
+        filled[part] = coordinates(basis, link @ shell.localised_density @ dagger(link))
+    potentials += (level - shift - equations.parked_level) * flat
+    eta, r = layout.matrices(potentials)
+    energies, occupations = bands.energies + shift, bands.filling.occupations.copy()
+    for channel, (projector, density) in enumerate(
+        zip(layout.changes(flat)[0], layout.changes(filled)[0], strict=True)
+    ):
+        if count := round(np.trace(projector).real):
+            energies[channel, :, -count:] = level
+            occupations[channel, :, -count:] = np.linalg.eigvalsh(density)[-count:]
+    order = np.argsort(energies, axis=-1, kind="stable")
+    return FinalBands(
+        problem.plain.lattice,
+        np.take_along_axis(energies, order, -1),
+        np.take_along_axis(occupations, order, -1),
+        eta + shift * np.eye(layout.width),
+        r[..., layout.rows_of(problem.plain.layout)],
+    )

@@ -1,0 +1,1 @@
+"""Ghost orbitals and temperature: the stationary points of Ω_lattice + Ω_embedding − Ω_free."""

@@ -1,0 +1,151 @@
+"""From one start to a stable solution, by pseudo-transient continuation.
+
+Plain mixing follows dx/dt = x′ − x. It finds the solutions that are minima, but takes thousands of
+steps near a transition. Newton's method is quick, but finds saddles too. Implicit Euler steps,
+
+    (1/τ − J) δ = x′ − x,
+
+begin as the first and end as the second (Kelley and Keyes, SIAM J. Numer. Anal. 35, 508, 1998).
+τ grows while the equations stay nearly linear, and never so far that a saddle would attract.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ase_gutzwiller.engine.embedding.base import Effort
+from ase_gutzwiller.engine.ghosts.equations import GhostIterate
+from ase_gutzwiller.engine.solver.descent import Settings, Step
+from ase_gutzwiller.numerics.arrays import Array, largest
+from ase_gutzwiller.numerics.errors import ConvergenceError
+
+#: The accuracy of the embedding states at a start, and later their share of the error.
+ROUGH, _SHARE = 1e-3, 1e-3
+#: The pseudo-times that are tried. The shortest is cautious mixing.
+_TIMES = 1e6 * 0.5 ** np.arange(26)
+#: The first trust radius, and the largest.
+_RADIUS, _LARGEST = 0.2, 0.6
+#: Along soft directions the step may exceed the tolerance by this factor, since noise does.
+_SOFT = 10
+#: A step is taken if the next correction to it is less than this share of it; and the aim.
+_ACCEPTED, _AIM = 0.8, 0.35
+#: Above this error a selection of determinants follows the state; below the second it grows.
+_FAR, _SETTLED = 0.03, 2e-3
+
+
+class LinearModel:
+    """The residual's Jacobian without the gauge directions."""
+
+    def __init__(self, iterate: GhostIterate, jacobian: Array) -> None:
+        self._free = iterate.equations.free_directions(iterate)
+        self.matrix = self._free.T @ jacobian @ self._free
+        rates = np.linalg.eigvals(self.matrix)
+        growing = rates.real[np.abs(rates.imag) < np.abs(rates.real)].max(initial=0.0)
+        self.times = _TIMES[(_TIMES * growing < 0.7) | (_TIMES[-1] == _TIMES)]
+
+    def step(self, time: float, residual: Array) -> Array:
+        matrix = np.eye(len(self.matrix)) / time - self.matrix
+        return self._free @ np.linalg.solve(matrix, residual @ self._free)
+
+    def projected(self, residual: Array) -> Array:
+        return self._free @ (residual @ self._free)
+
+
+class Relaxation:
+    """`adjust` is called with every iterate. It may raise, or return another to go on from."""
+
+    def __init__(
+        self,
+        iterate: GhostIterate,
+        settings: Settings,
+        adjust: Callable[[GhostIterate], GhostIterate],
+    ) -> None:
+        self.iterate, self._settings, self._adjust = iterate, settings, adjust
+        self._radius, self._number = _RADIUS, 0
+        self._responses: list[Array] | None = None
+        self._accuracy, self._effort = ROUGH, Effort.USUAL
+        #: The last steps and what the Jacobian has missed of them, while the responses are old.
+        self._secants: list[tuple[Array, Array]] = []
+
+    def run(self, tolerance: float, grow: bool) -> GhostIterate:
+        """Unless `grow`, selections of determinants stay small."""
+        is_final, error = not grow, np.inf
+        while self._number < 2 * self._settings.maxiter:
+            self._number += 1
+            self.iterate = iterate = self._adjust(self.iterate)
+            model, jacobian = self._linearise()
+            newton = largest(iterate.weights @ model.step(model.times[0], iterate.residual))
+            error = max(
+                largest(iterate.weights @ model.projected(iterate.residual)), newton / _SOFT
+            )
+            violation, weight = largest(iterate.violation), iterate.smallest_r**2
+            self._settings.report(Step(self._number, iterate.free_energy, error, violation, weight))
+            if grow:
+                self._settings.observe(iterate, False)
+            was_accurate = self._accuracy <= 0.1 * max(error, tolerance)
+            self._accuracy = min(self._accuracy, _SHARE * max(error, 10 * tolerance))
+            if not was_accurate:
+                self.iterate = iterate.equations.evaluate(iterate.values, iterate, self._accuracy)
+                continue
+            if not is_final and error < max(_SETTLED, tolerance):
+                is_final = not self._refine(True)
+                if not is_final:
+                    continue
+            if error < tolerance:
+                return self._checked(tolerance)
+            self._advance(model, jacobian)
+            if error > _FAR:
+                self._refine(False)
+        raise ConvergenceError(
+            f"With ghosts or a temperature, the error is still {error:.1e} after {self._number} "
+            "steps."
+        )
+
+    def _checked(self, tolerance: float) -> GhostIterate:
+        if (mismatch := self.iterate.mismatch) > tolerance:
+            raise ConvergenceError(
+                f"At this temperature no bath meets the equations to better than {mismatch:.1e}."
+            )
+        return self.iterate
+
+    def _refine(self, grow: bool) -> bool:
+        self.iterate, is_new = self.iterate.equations.refined(self.iterate, grow, self._accuracy)
+        return is_new
+
+    def _linearise(self) -> tuple[LinearModel, Array]:
+        equations = self.iterate.equations
+        self._responses, are_new = equations.responses(self.iterate, self._effort, self._responses)
+        jacobian = equations.jacobian(self.iterate, self._responses)
+        if are_new:
+            self._secants.clear()
+        for step, change in self._secants[-10:]:
+            jacobian += np.outer(change - jacobian @ step, step) / (step @ step)
+        return LinearModel(self.iterate, jacobian), jacobian
+
+    def _advance(self, model: LinearModel, jacobian: Array) -> None:
+        iterate, weights = self.iterate, self.iterate.weights
+        for time in model.times.tolist():
+            step, is_last = model.step(time, iterate.residual), time == _TIMES[-1]
+            length = float(np.linalg.norm(weights @ step))
+            if not is_last and (length > self._radius or largest(step) > _LARGEST):
+                continue
+            step *= min(1.0, _LARGEST / max(largest(step), 1e-300))
+            trial = iterate.equations.evaluate(iterate.values + step, iterate, self._accuracy)
+            missed = trial.residual - iterate.residual - jacobian @ step
+            ratio = np.linalg.norm(weights @ model.step(time, missed)) / max(length, 1e-300)
+            factor = float(np.clip(_AIM / max(ratio, 1e-9), 0.25, 4))
+            self._radius = min(
+                factor * length if ratio > _AIM else max(factor * length, self._radius), _LARGEST
+            )
+            self._effort = (
+                Effort.HIGH
+                if ratio > _ACCEPTED and length < 0.01
+                else Effort.USUAL
+                if length > 0.01
+                else Effort.LOW
+            )
+            if ratio < _ACCEPTED or is_last:
+                if length < 0.02:
+                    self._secants.append((step, trial.residual - iterate.residual))
+                self.iterate = trial
+                return

@@ -1,0 +1,154 @@
+"""The search for the state with ghosts or at a temperature: its starts, and the choice."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ase_gutzwiller.engine.functional.energy import Iterate
+from ase_gutzwiller.engine.ghosts.equations import Equations, GhostIterate
+from ase_gutzwiller.engine.ghosts.problem import GhostProblem, Start
+from ase_gutzwiller.engine.ghosts.relaxation import ROUGH, Relaxation
+from ase_gutzwiller.engine.ghosts.starts import cold_starts, with_flat_modes_out
+from ase_gutzwiller.engine.solver.descent import Settings
+from ase_gutzwiller.engine.solver.magnetic_order import MagneticOrder
+from ase_gutzwiller.numerics.errors import ConvergenceError
+
+#: Over the half band width, the temperatures at which a Mott insulator's multiplets mix in turn.
+#: The last costs its square in the energy.
+_ROUNDINGS = 1e-2, 1e-3, 1e-4
+#: The error to which every start is followed; and the energy, over the unit of η, within which a
+#: rival is followed to the end.
+_COMPARED, _CLOSE = 1e-3, 5e-3
+#: In eV.
+_LARGE_TRUNCATION = 2e-3
+_REMEDY = "No result is returned. Raise maxiter, use more k-points or another number of ghosts."
+
+
+class _FlatModesError(Exception):
+    """Ends a descent that has become a Mott insulator's."""
+
+    def __init__(self, start: Start) -> None:
+        self.start = start
+
+
+class Descent:
+    """One start on its way, which may lose modes and narrow its smearing."""
+
+    def __init__(
+        self,
+        problem: GhostProblem,
+        name: str,
+        start: Start,
+        settings: Settings,
+        may_localise: bool = True,
+    ) -> None:
+        self._problem, self._name, self._settings = problem, name, settings
+        self._start: Start | None = start
+        self._may_localise = may_localise and not problem.is_paired
+
+    def run(self, tolerance: float, grow: bool) -> GhostIterate:
+        self._settings.announce(self._name)
+        while True:
+            try:
+                return self._relaxed(tolerance, grow)
+            except _FlatModesError as error:
+                self._start = error.start
+                self._settings.announce("Without the localised modes")
+            except np.linalg.LinAlgError as error:
+                raise ConvergenceError(f"The iteration broke down ({error}).") from error
+
+    def _relaxed(self, tolerance: float, grow: bool) -> GhostIterate:
+        problem = self._problem
+        roundings = [each * problem.lattice.half_bandwidth for each in _ROUNDINGS]
+        if self._start is not None:
+            is_warm = bool(self._start.solutions)
+            equations = Equations(problem, self._start, roundings[-1 if is_warm else 0])
+            first, self._start = equations.first(ROUGH), None
+            self._relaxation = Relaxation(first, self._settings, self._adjusted)
+        relaxation = self._relaxation
+        equations = relaxation.iterate.equations
+        if not problem.temperature and any(each.mixes_multiplets for each in equations.modes):
+            for rounding in (each for each in roundings if each < equations.rounding):
+                iterate = relaxation.run(max(tolerance, _COMPARED), False)
+                equations = iterate.equations.with_rounding(rounding)
+                relaxation.iterate = equations.evaluate(iterate.values, iterate, 1e-3 * ROUGH)
+        return relaxation.run(tolerance, grow)
+
+    def _adjusted(self, iterate: GhostIterate) -> GhostIterate:
+        if self._may_localise and (start := with_flat_modes_out(iterate)) is not None:
+            raise _FlatModesError(start._replace(solutions=()))
+        lattice = iterate.bands.lattice
+        while (narrower := lattice.resolved(iterate.bands)) is not lattice:
+            lattice = narrower
+            iterate = iterate.equations.on(lattice).evaluate(iterate.values, iterate, 1e-3 * ROUGH)
+        return iterate
+
+
+def magnetic_order(iterate: GhostIterate) -> MagneticOrder:
+    sites = iterate.equations.problem.plain.sites
+    return MagneticOrder.of_densities(sites, [each.physical_density for each in iterate.sites])
+
+
+def warn_of_ghost_surprises(iterate: GhostIterate) -> None:
+    if not (order := magnetic_order(iterate)).is_kept:
+        # Above the critical temperature that is the answer, not a mishap.
+        if not (order.has_collapsed and iterate.equations.problem.temperature):
+            warnings.warn(order.warning(), stacklevel=3)
+    error = max(each.truncation or 0.0 for each in iterate.sites)
+    if error > _LARGE_TRUNCATION:
+        warnings.warn(
+            f"The largest selection of determinants leaves an error of about {1e3 * error:.1f} meV "
+            "in a shell's energy. Keep more symmetry, or use fewer ghosts or orbitals.",
+            stacklevel=3,
+        )
+
+
+def ghost_search(
+    problem: GhostProblem,
+    settings: Settings,
+    without_ghosts: Callable[[Settings], Iterate],
+    warm: Start | None = None,
+) -> GhostIterate:
+    """The solution that `warm` leads to, or else the lowest that keeps the order of the start."""
+    failures = []
+    if warm is not None:
+        try:
+            return Descent(problem, "From the last state", warm, settings).run(
+                settings.tolerance, True
+            )
+        except ConvergenceError as error:
+            failures.append(error)
+    origin = without_ghosts(replace(settings, tolerance=max(settings.tolerance, 1e-4)))
+    found: list[tuple[GhostIterate, Descent]] = []
+    for name, start, is_needed in cold_starts(problem, origin):
+        if is_needed or not found:
+            descent = Descent(problem, name, start, settings)
+            try:
+                found.append((descent.run(max(settings.tolerance, _COMPARED), False), descent))
+            except ConvergenceError as error:
+                failures.append(error)
+    finished: list[GhostIterate] = []
+    for rough, descent in sorted(found, key=lambda pair: _rank(pair[0])):
+        if finished:
+            order, energy = _rank(rough)
+            is_exact = all(each.truncation == 0 for each in rough.sites)
+            margin = problem.scale * (1e-6 if is_exact else _CLOSE)
+            if (order, energy - margin) > best:
+                break
+        try:
+            finished.append(descent.run(settings.tolerance, True))
+            best = _rank(rough) if len(finished) == 1 else best
+        except ConvergenceError as error:
+            failures.append(error)
+    if not finished:
+        raise ConvergenceError(f"{failures[0]} {_REMEDY}")
+    return min(finished, key=_rank)
+
+
+def _rank(iterate: GhostIterate) -> tuple[bool, float]:
+    """F and E lie equally far from the value at zero width."""
+    is_smeared = iterate.bands.lattice.adapts_width
+    energy = iterate.free_energy + is_smeared * iterate.entropy_energy / 2
+    return not magnetic_order(iterate).is_kept, energy
