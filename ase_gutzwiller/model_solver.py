@@ -245,9 +245,8 @@ def _with_ghosts(
     warn_of_ghost_surprises(best)
     lattice = best.bands.lattice
     extremes = lattice.band_extremes(best.bands)
-    extremes[extremes > best.equations.parked_level - best.equations.problem.scale] = (
-        best.fermi_level
-    )
+    if any(each.is_localised for each in best.equations.modes):
+        extremes[..., -1] = best.fermi_level
     filled = lattice.electrons / lattice.layout.degeneracy
     return ghost_observables(best, normal), np.sort(extremes), filled
 

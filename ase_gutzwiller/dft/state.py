@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field, fields
 
+import numpy as np
+
 from ase_gutzwiller.crystal.problem import Problem
 from ase_gutzwiller.crystal.state import State
 from ase_gutzwiller.dft.bands import KohnShamBands
@@ -36,7 +38,13 @@ class DFTState(State):
 
     @property
     def _complete_up_to(self) -> float:
-        return float(self.eigenvalues[..., -1].min() - self.fermi_level)
+        # A ghost may lie above the highest band.
+        tops = (
+            np.linalg.eigvalsh(self._bands.bloch(self.kpoints))
+            if self._has_ghosts
+            else self.eigenvalues
+        )
+        return float(tops[..., -1].min() - self.fermi_level)
 
     def _problem(self) -> Problem:
         problem = DFTProblem(self._atoms, self._parameters)

@@ -82,7 +82,10 @@ def _matrices(iterate: GhostIterate, index: int, shell: GhostShell) -> tuple[Arr
     modes, link = iterate.equations.modes[index], shell.localised
     eta = shell.eta + atomic_part(modes.site.plain, shell.r)
     density = iterate.equations.problem.layout.site_density(index, iterate.bands.densities)
-    flat = iterate.fermi_level * link @ dagger(link)
+    parked = (
+        iterate.equations.parked_level + iterate.fermi_level * iterate.equations.problem.is_open
+    )
+    flat = iterate.fermi_level * link @ dagger(link) + parked * shell.idle
     return eta + flat, density + link @ shell.localised_density @ dagger(link)
 
 

@@ -1,5 +1,6 @@
 """The array type and the matrix helpers that every layer shares."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,12 @@ def dagger(matrices: Array) -> Array:
 def hermitian_part(matrices: Array) -> Array:
     """(M + M†)/2 over the last two axes."""
     return (matrices + dagger(matrices)) / 2
+
+
+def hermitian_function(matrix: Array, function: Callable[[Array], Array]) -> Array:
+    """f(M) for Hermitian matrices (..., n, n)."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * function(values)[..., None, :]) @ dagger(vectors)
 
 
 def real_if_close(values: Array, tolerance: float = 1e-12) -> Array:

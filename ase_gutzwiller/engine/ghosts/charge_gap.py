@@ -9,9 +9,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from ase_gutzwiller.engine.functional.energy import Functional
+from ase_gutzwiller.engine.ghosts.active_modes import with_flat_modes_back
 from ase_gutzwiller.engine.ghosts.problem import GhostProblem
 from ase_gutzwiller.engine.ghosts.search import Descent
-from ase_gutzwiller.engine.ghosts.starts import start_for, with_flat_modes_back
+from ase_gutzwiller.engine.ghosts.starts import start_for
 from ase_gutzwiller.engine.solver.charge_gap import jump_of_fermi_level
 from ase_gutzwiller.engine.solver.descent import Settings
 from ase_gutzwiller.engine.variables.ghosts import GhostShell
@@ -35,8 +36,14 @@ def ghost_mott_gap(
         guess = level + 0.6 * np.sign(doping) * edge
         start = with_flat_modes_back(insulator, problem.sites, 2 * abs(doping) ** 0.5, guess)
         settings = Settings(_TOLERANCE, maxiter)
+        # The carriers may go to uncorrelated bands, and leave the shells as they were.
+        may_localise = not plain.layout.all_correlated
         try:
-            return Descent(problem, "", start, settings).run(_TOLERANCE, True).fermi_level
+            return (
+                Descent(problem, "", start, settings, may_localise)
+                .run(_TOLERANCE, True)
+                .fermi_level
+            )
         except ConvergenceError as error:
             raise ConvergenceError(
                 f"The charge gap needs the Mott insulator with {doping:+g} electrons for each "

@@ -27,15 +27,20 @@ from ase_gutzwiller.engine.ghosts.problem import GhostProblem, Start
 from ase_gutzwiller.engine.lattice.base import Lattice, QuasiParticles
 from ase_gutzwiller.engine.lattice.susceptibility import along
 from ase_gutzwiller.engine.variables.ghosts import low_energy_modes
-from ase_gutzwiller.engine.variables.invariants import coordinates
-from ase_gutzwiller.numerics.arrays import Array, dagger
+from ase_gutzwiller.engine.variables.invariants import combine, coordinates
+from ase_gutzwiller.numerics.arrays import Array, dagger, hermitian_function, largest
 from ase_gutzwiller.runtime.threads import on_owners, thread_map
 from ase_gutzwiller.zone.occupations import TETRAHEDRON
 
 #: The modes that are taken out wait empty, this many units of η above the Fermi level.
-_PARKED = 30.0
+_PARKED = 10.0
 #: A mode whose √(ρ(1−ρ)) is below this counts that much less in the error.
 _RARE = 1e-2
+#: Occupations are kept this far from 0 and 1, where rounding takes over.
+_MARGIN = 1e-13
+#: η′ gains this share of its unit times ρ − ρ′. Otherwise a mode with r = 0 would pass for solved
+#: whatever its bath mode holds.
+_PULL = 0.2
 Match = ColdMatch | ThermalMatch
 
 
@@ -129,8 +134,19 @@ class GhostIterate:
 
     @property
     def mismatch(self) -> float:
-        """How far the matches at a temperature are from exact."""
-        return max(max(each.bath.mismatch, each.output.mismatch) for each in self.sites)
+        """How far the densities are from those of the equations, whatever x′ − x may say.
+
+        A selection of determinants is not quite free of the gauge, and can't do better than 1e-3.
+        """
+        errors = [0.0]
+        for modes, step in zip(self.equations.modes, self.sites, strict=True):
+            count = modes.bases.sizes[0]
+            if self.equations.problem.temperature:
+                errors += [step.bath.mismatch, step.output.mismatch]
+            else:
+                excess = largest(step.densities[:count] - step.expectations[:count])
+                errors.append(excess - (0 if step.truncation == 0 else 3e-3))
+        return max(errors)
 
     @cached_property
     def weights(self) -> Array:
@@ -173,9 +189,8 @@ class Equations:
         self._parked = np.zeros(layout.size)
         self.parked_level = start.fermi_level * (not problem.is_open) + _PARKED * problem.scale
         for site, shell, eta in zip(layout.sites, start.shells, layout.eta, strict=True):
-            taken_out = shell.localised @ dagger(shell.localised)
             self._parked[eta] = self.parked_level * coordinates(
-                site.invariants.hermitian, taken_out
+                site.invariants.hermitian, shell.taken_out
             )
         electrons = problem.lattice.electrons
         if problem.is_paired:
@@ -188,6 +203,8 @@ class Equations:
         self._compliances = (
             problem.compliances + (problem.compliances >= 0) * shells / problem.scale
         )
+        pull = _PULL * problem.scale * (not problem.temperature)
+        self._pulls = [np.repeat([pull, 0], each.bases.sizes) for each in self.modes]
         self.solvers: list[ConfigurationInteraction | Ensemble] = []
 
     def on(self, lattice: Lattice) -> Self:
@@ -253,15 +270,26 @@ class Equations:
         own = bands.densities[self.problem.layout.both[index]]
         return own @ self.modes[index].lift / self.problem.copies[index]
 
-    def _floor(self, index: int) -> tuple[float, Array, Array]:
-        """The occupation floor, as the factor of (ρ, Y), what it adds, and the factor of x.
+    def _carriers(self, index: int, x: Array, densities: Array, bands: QuasiParticles) -> Array:
+        """What the occupation floor adds to (ρ, Y), for one x or for several rows.
 
-        As without ghosts, it gives a full or empty mode the η and r of its first carrier.
+        It gives a full or empty band the η and r of a first carrier, whose weight on the modes is
+        r r†. That carrier's bath level is the band's edge, mirrored in the Fermi level: the edge
+        itself would put the solution above the embedding's ground state.
         """
-        modes, floor = self.modes[index], OCCUPATION_FLOOR * (not self.problem.temperature)
-        added = np.append(floor * modes.identity, np.zeros(modes.bases.sizes[1]))
-        edge = self.lattice.half_bandwidth
-        return 1 - 2 * floor, added, np.repeat([0, -2 * floor * edge], modes.bases.sizes)
+        bases, floor = self.modes[index].bases, OCCUPATION_FLOOR * (not self.problem.temperature)
+        count, unit = bases.sizes[0], np.eye(self.modes[index].count)
+        eta, r = combine(bases.hermitian, x[..., :count]), combine(bases.general, x[..., count:])
+        weights, distance = (
+            r @ dagger(r),
+            hermitian_function(eta - bands.filling.fermi_level * unit, np.abs),
+        )
+        depth = distance + hermitian_function(
+            distance - self.lattice.half_bandwidth * weights, np.abs
+        )
+        carriers = (unit - 2 * bases.density(densities[:count])) @ weights
+        parts = coordinates(bases.hermitian, carriers), coordinates(bases.general, -2 * depth @ r)
+        return floor * np.concatenate(parts, axis=-1)
 
     def _evaluated(
         self,
@@ -275,8 +303,8 @@ class Equations:
         fields = plain[self.fields]
 
         def solve(index: int) -> SiteStep:
-            x, (factor, added, by_x) = plain[self.parts[index]], self._floor(index)
-            densities = factor * self._densities(index, bands) + added + by_x * x
+            x, densities = plain[self.parts[index]], self._densities(index, bands)
+            densities = densities + self._carriers(index, x, densities, bands)
             last = None if near is None else near.sites[index]
             own = fields[problem.held[index]]
             return self._site_step(index, x, densities, own, states[index], last, accuracy)
@@ -292,7 +320,10 @@ class Equations:
         ):
             violation[held] += copies * step.expectations[part.stop - part.start :]
             energy += copies * step.energy
-        outputs = [each.output.partner for each in sites]
+        outputs = [
+            each.output.partner + pull * (each.densities - each.expectations[: len(pull)])
+            for each, pull in zip(sites, self._pulls, strict=True)
+        ]
         output = np.concatenate([*outputs, fields + violation / self._compliances])
         residual = (output - plain) / self.units
         return GhostIterate(self, values, residual, bands, tuple(sites), violation, float(energy))
@@ -309,7 +340,7 @@ class Equations:
     ) -> SiteStep:
         modes, temperature, scale = self.modes[index], self.problem.temperature, self.problem.scale
         bases, count, units = modes.bases, modes.bases.sizes[0], self.units[self.parts[index]]
-        cold = ColdMatch(bases, x, densities, OCCUPATION_FLOOR / 2)
+        cold = ColdMatch(bases, x, densities, _MARGIN)
         bath: Match = cold
         if temperature:
             start = cold.partner if last is None else last.bath.partner
@@ -339,7 +370,7 @@ class Equations:
             energy = state.value + multipliers @ cold.density - bath.state.energy
             entropy -= bath.state.entropy_term
         else:
-            output = ColdMatch(bases, bath.partner, found, OCCUPATION_FLOOR / 100)
+            output = ColdMatch(bases, bath.partner, found, _MARGIN)
         known = state.expectations, state.physical_density, float(energy), entropy, state.truncation
         return SiteStep(densities, bath, output, *known, state)
 
@@ -367,12 +398,12 @@ class Equations:
         outputs = np.zeros((size, size))
         violation = problem.measured @ chi[first:] - problem.compliances[:, None] * unit[first:]
         for index, (step, part) in enumerate(zip(iterate.sites, self.parts, strict=True)):
-            modes, held, (factor, _, by_x) = (
-                self.modes[index],
-                problem.held[index],
-                self._floor(index),
+            modes, held = self.modes[index], problem.held[index]
+            x, steps = iterate.potentials(index), 1e-6 * np.eye(part.stop - part.start)
+            added = self._carriers(index, np.vstack([x, x + steps]), step.densities, iterate.bands)
+            densities = (
+                chi[part] / problem.copies[index] + (added[1:] - added[0]).T @ unit[part] / 1e-6
             )
-            densities = factor * chi[part] / problem.copies[index] + by_x[:, None] * unit[part]
             by_own, by_densities = step.bath.derivatives()
             bath = by_own @ unit[part] + by_densities @ densities
             count, length = modes.bases.sizes[0], len(bath)
@@ -383,6 +414,7 @@ class Equations:
             found[:length] += modes.turned(step.expectations[:length]) @ turns
             by_own, by_densities = step.output.derivatives()
             outputs[part] = by_own @ bath + by_densities @ found[:length]
+            outputs[part] += self._pulls[index][:, None] * (densities - found[:length])
             violation[held] += problem.copies[index] * found[length:]
         outputs[first:] = unit[first:] + violation / self._compliances[:, None]
         return (outputs - unit) * self.units / self.units[:, None]

@@ -17,7 +17,7 @@ from ase_gutzwiller.engine.variables.invariants import Invariants, combine, coor
 from ase_gutzwiller.numerics.arrays import Array, dagger
 from ase_gutzwiller.zone.smearing import FermiDirac
 
-_STEPS = 60
+_STEPS = 25
 #: Combinations of parameters that move the densities less than this share don't count.
 _RANK = 1e-10
 

@@ -17,7 +17,7 @@ from ase_gutzwiller.engine.embedding.determinants import ImpurityModel
 from ase_gutzwiller.engine.embedding.ensemble import Ensemble
 from ase_gutzwiller.engine.variables.ghosts import GhostShell, GhostSite, atomic_part
 from ase_gutzwiller.engine.variables.invariants import Invariants, combine, coordinates
-from ase_gutzwiller.numerics.arrays import Array, dagger, real_if_close
+from ase_gutzwiller.numerics.arrays import Array, dagger, hermitian_function, real_if_close
 
 #: A localised shell with more determinants than this follows one state of its multiplet.
 _WHOLE_MULTIPLET = 50_000
@@ -34,13 +34,11 @@ class Modes:
         unit, orbitals = np.eye(1 + site.ghosts), local.modes
         #: The modes that take part, as columns; shape (BM, m).
         self.frame = site.over_copies(unit, orbitals)
-        self._family = connected_components(local.allowed)[1]
-        family = np.diag(site.over_copies(unit, np.diag(self._family)))
+        family = np.diag(site.over_copies(unit, np.diag(connected_components(local.allowed)[1])))
         self.is_localised = bool(np.abs(start.localised).max() > 1e-6)
-        if self.is_localised:
-            rows = dagger(self.frame) @ start.localised
-            shares = real_if_close(rows @ dagger(rows), 1e-6) + np.diag(2 * family)
-            values, vectors = np.linalg.eigh(shares)
+        if np.abs(start.taken_out).max() > 1e-6:
+            shares = real_if_close(dagger(self.frame) @ start.taken_out @ self.frame, 1e-6)
+            values, vectors = np.linalg.eigh(shares + np.diag(2 * family))
             self.frame = self.frame @ vectors[:, (values + 0.5) % 2 < 1]
         whole, inward = site.invariants, dagger(self.frame)
         hermitian, by_eta = _independent(inward @ whole.hermitian @ self.frame)
@@ -56,8 +54,15 @@ class Modes:
         self.electrons = round(float(np.trace(start.embedded).real))
 
     @cached_property
-    def identity(self) -> Array:
-        return coordinates(self.bases.hermitian, np.eye(self.count))
+    def without_ghosts(self) -> Array:
+        """The projector on the site's orbitals that have no ghosts, or only idle ones."""
+        site = self.site
+        copies = [
+            site.over_copies(row[:, None], np.eye(site.plain.modes))
+            for row in np.eye(1 + site.ghosts)
+        ]
+        counts = np.sum([each.T @ self.start.idle @ each for each in copies], axis=0)
+        return hermitian_function(counts, lambda values: values > site.ghosts - 0.5)
 
     def potentials(self, shell: GhostShell, level: float) -> Array:
         """The coordinates of (η − level, r)."""

@@ -31,6 +31,7 @@ _SOFT = 10
 _ACCEPTED, _AIM = 0.8, 0.35
 #: Above this error a selection of determinants follows the state; below the second it grows.
 _FAR, _SETTLED = 0.03, 2e-3
+_PATIENCE = 30
 
 
 class LinearModel:
@@ -51,6 +52,26 @@ class LinearModel:
         return self._free @ (residual @ self._free)
 
 
+class _Progress:
+    """Stall detection: neither has the error halved, nor has the energy gone on falling."""
+
+    def __init__(self) -> None:
+        self._error, self._energies, self._idle = np.inf, [np.inf], 0
+
+    def add(self, error: float, energy: float) -> None:
+        self._energies.append(energy)
+        recent = np.diff(self._energies[-4:])
+        is_falling = (recent < 0).all() and energy < self._energies[-2] - 1e-6
+        self._idle = 0 if error < self._error / 2 else self._idle + (not is_falling)
+        self._error = (
+            self._error if self._idle or (is_falling and error >= self._error / 2) else error
+        )
+
+    @property
+    def has_stalled(self) -> bool:
+        return self._idle > _PATIENCE
+
+
 class Relaxation:
     """`adjust` is called with every iterate. It may raise, or return another to go on from."""
 
@@ -69,15 +90,15 @@ class Relaxation:
 
     def run(self, tolerance: float, grow: bool) -> GhostIterate:
         """Unless `grow`, selections of determinants stay small."""
-        is_final, error = not grow, np.inf
-        while self._number < 2 * self._settings.maxiter:
+        is_final, error, progress = not grow, np.inf, _Progress()
+        while self._number < 2 * self._settings.maxiter and not progress.has_stalled:
             self._number += 1
             self.iterate = iterate = self._adjust(self.iterate)
             model, jacobian = self._linearise()
             newton = largest(iterate.weights @ model.step(model.times[0], iterate.residual))
-            error = max(
-                largest(iterate.weights @ model.projected(iterate.residual)), newton / _SOFT
-            )
+            residual = largest(iterate.weights @ model.projected(iterate.residual))
+            error = max(residual, newton / _SOFT, iterate.mismatch / _SOFT)
+            progress.add(error, iterate.free_energy / iterate.equations.problem.scale)
             violation, weight = largest(iterate.violation), iterate.smallest_r**2
             self._settings.report(Step(self._number, iterate.free_energy, error, violation, weight))
             if grow:
@@ -90,9 +111,10 @@ class Relaxation:
             if not is_final and error < max(_SETTLED, tolerance):
                 is_final = not self._refine(True)
                 if not is_final:
+                    progress = _Progress()
                     continue
             if error < tolerance:
-                return self._checked(tolerance)
+                return self.iterate
             self._advance(model, jacobian)
             if error > _FAR:
                 self._refine(False)
@@ -100,13 +122,6 @@ class Relaxation:
             f"With ghosts or a temperature, the error is still {error:.1e} after {self._number} "
             "steps."
         )
-
-    def _checked(self, tolerance: float) -> GhostIterate:
-        if (mismatch := self.iterate.mismatch) > tolerance:
-            raise ConvergenceError(
-                f"At this temperature no bath meets the equations to better than {mismatch:.1e}."
-            )
-        return self.iterate
 
     def _refine(self, grow: bool) -> bool:
         self.iterate, is_new = self.iterate.equations.refined(self.iterate, grow, self._accuracy)

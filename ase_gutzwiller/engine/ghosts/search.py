@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ase_gutzwiller.engine.functional.energy import Iterate
+from ase_gutzwiller.engine.ghosts.active_modes import check_modes, with_fewer_modes
 from ase_gutzwiller.engine.ghosts.equations import Equations, GhostIterate
 from ase_gutzwiller.engine.ghosts.problem import GhostProblem, Start
 from ase_gutzwiller.engine.ghosts.relaxation import ROUGH, Relaxation
-from ase_gutzwiller.engine.ghosts.starts import cold_starts, with_flat_modes_out
+from ase_gutzwiller.engine.ghosts.seeds import seeds
 from ase_gutzwiller.engine.solver.descent import Settings
 from ase_gutzwiller.engine.solver.magnetic_order import MagneticOrder
 from ase_gutzwiller.numerics.errors import ConvergenceError
@@ -19,15 +20,15 @@ from ase_gutzwiller.numerics.errors import ConvergenceError
 #: The last costs its square in the energy.
 _ROUNDINGS = 1e-2, 1e-3, 1e-4
 #: The error to which every start is followed; and the energy, over the unit of η, within which a
-#: rival is followed to the end.
-_COMPARED, _CLOSE = 1e-3, 5e-3
+#: rival is followed to the end, with selected CI and without.
+_COMPARED, _CLOSE = 1e-3, (5e-3, 1e-4)
 #: In eV.
 _LARGE_TRUNCATION = 2e-3
 _REMEDY = "No result is returned. Raise maxiter, use more k-points or another number of ghosts."
 
 
-class _FlatModesError(Exception):
-    """Ends a descent that has become a Mott insulator's."""
+class _FewerModesError(Exception):
+    """Ends a descent in which modes have become localised or idle."""
 
     def __init__(self, start: Start) -> None:
         self.start = start
@@ -46,16 +47,18 @@ class Descent:
     ) -> None:
         self._problem, self._name, self._settings = problem, name, settings
         self._start: Start | None = start
-        self._may_localise = may_localise and not problem.is_paired
+        self._may_localise = may_localise
 
     def run(self, tolerance: float, grow: bool) -> GhostIterate:
         self._settings.announce(self._name)
         while True:
             try:
-                return self._relaxed(tolerance, grow)
-            except _FlatModesError as error:
+                iterate = self._relaxed(tolerance, grow)
+                check_modes(iterate)
+                return iterate
+            except _FewerModesError as error:
                 self._start = error.start
-                self._settings.announce("Without the localised modes")
+                self._settings.announce("Without the modes that have decoupled")
             except np.linalg.LinAlgError as error:
                 raise ConvergenceError(f"The iteration broke down ({error}).") from error
 
@@ -77,8 +80,9 @@ class Descent:
         return relaxation.run(tolerance, grow)
 
     def _adjusted(self, iterate: GhostIterate) -> GhostIterate:
-        if self._may_localise and (start := with_flat_modes_out(iterate)) is not None:
-            raise _FlatModesError(start._replace(solutions=()))
+        is_paired = self._problem.is_paired
+        if not is_paired and (start := with_fewer_modes(iterate, self._may_localise)):
+            raise _FewerModesError(start)
         lattice = iterate.bands.lattice
         while (narrower := lattice.resolved(iterate.bands)) is not lattice:
             lattice = narrower
@@ -92,10 +96,10 @@ def magnetic_order(iterate: GhostIterate) -> MagneticOrder:
 
 
 def warn_of_ghost_surprises(iterate: GhostIterate) -> None:
-    if not (order := magnetic_order(iterate)).is_kept:
-        # Above the critical temperature that is the answer, not a mishap.
-        if not (order.has_collapsed and iterate.equations.problem.temperature):
-            warnings.warn(order.warning(), stacklevel=3)
+    order = magnetic_order(iterate)
+    # Above the critical temperature a lost order is the answer, not a mishap.
+    if not (order.is_kept or (order.has_collapsed and iterate.equations.problem.temperature)):
+        warnings.warn(order.warning(), stacklevel=3)
     error = max(each.truncation or 0.0 for each in iterate.sites)
     if error > _LARGE_TRUNCATION:
         warnings.warn(
@@ -120,9 +124,9 @@ def ghost_search(
             )
         except ConvergenceError as error:
             failures.append(error)
-    origin = without_ghosts(replace(settings, tolerance=max(settings.tolerance, 1e-4)))
+    origin = without_ghosts(replace(settings, tolerance=1e-6))
     found: list[tuple[GhostIterate, Descent]] = []
-    for name, start, is_needed in cold_starts(problem, origin):
+    for name, start, is_needed in seeds(problem, origin):
         if is_needed or not found:
             descent = Descent(problem, name, start, settings)
             try:
@@ -130,21 +134,30 @@ def ghost_search(
             except ConvergenceError as error:
                 failures.append(error)
     finished: list[GhostIterate] = []
+    bar = True, np.inf
     for rough, descent in sorted(found, key=lambda pair: _rank(pair[0])):
-        if finished:
-            order, energy = _rank(rough)
-            is_exact = all(each.truncation == 0 for each in rough.sites)
-            margin = problem.scale * (1e-6 if is_exact else _CLOSE)
-            if (order, energy - margin) > best:
-                break
+        (order, energy), is_exact = _rank(rough), all(s.truncation == 0 for s in rough.sites)
+        if (order, energy - problem.scale * _CLOSE[is_exact]) > bar:
+            continue
         try:
-            finished.append(descent.run(settings.tolerance, True))
-            best = _rank(rough) if len(finished) == 1 else best
+            finished.append(_checked(descent.run(settings.tolerance, True), origin))
+            bar = min(bar, (order, energy))
         except ConvergenceError as error:
             failures.append(error)
     if not finished:
         raise ConvergenceError(f"{failures[0]} {_REMEDY}")
     return min(finished, key=_rank)
+
+
+def _checked(iterate: GhostIterate, origin: Iterate) -> GhostIterate:
+    """Ghosts can only lower the energy, so a solution that lies higher is the wrong one."""
+    problem = iterate.equations.problem
+    if problem.temperature or problem.is_paired:
+        return iterate
+    excess = iterate.free_energy - origin.free_energy - origin.smearing_energy - iterate.truncation
+    if excess > 1e-6 * problem.scale * problem.copies.sum():
+        raise ConvergenceError(f"The solution with ghosts lies {excess:.1e} eV above that without.")
+    return iterate
 
 
 def _rank(iterate: GhostIterate) -> tuple[bool, float]:

@@ -101,11 +101,14 @@ def ghost_layout(plain: Layout, outside: Sequence[sparse.csr_array]) -> Layout:
 class GhostShell(NamedTuple):
     """A shell's solution as plain matrices, which start another whatever its symmetry.
 
-    Mott-localised modes are taken out of the problem. Their rows of η and r are zero.
+    Mott-localised modes and idle ghosts are taken out of the problem. They have no η and no r.
     """
 
-    #: η less the atomic levels as `atomic_part` gives them, (BM, BM), and r, (BM, M).
+    #: η less the atomic levels as `atomic_part` gives them, and the projector on the idle ghosts:
+    #: those of orbitals that are quite full, empty or free. Both are (BM, BM).
     eta: Array
+    idle: Array
+    #: (BM, M).
     r: Array
     #: The isometry from the localised orbitals to their modes, (BM, M).
     localised: Array
@@ -118,6 +121,11 @@ class GhostShell(NamedTuple):
     density: Array
     fields: Array
 
+    @property
+    def taken_out(self) -> Array:
+        """The projector on the localised and the idle modes."""
+        return self.localised @ dagger(self.localised) + self.idle
+
     def transported(self, transform: Transform, orbitals: int) -> "GhostShell":
         """As seen from the image to which `transform` (M, M) leads."""
         right = transform.matrix
@@ -126,8 +134,8 @@ class GhostShell(NamedTuple):
             left @ (each.conj() if transform.antiunitary else each) @ dagger(right)
             for each in (self.r, self.localised)
         )
-        eta = transported(transform._replace(matrix=left), self.eta)
-        return GhostShell(eta, r, localised, *transported(transform, np.array(self[3:])))
+        eta, idle = transported(transform._replace(matrix=left), np.array(self[:2]))
+        return GhostShell(eta, idle, r, localised, *transported(transform, np.array(self[4:])))
 
 
 def atomic_part(site: Site, r: Array) -> Array:

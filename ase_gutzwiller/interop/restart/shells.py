@@ -36,6 +36,7 @@ _TO_MODES = "renormalisation", "anomalous_renormalisation"
 #: In the order of `GhostShell`.
 _GHOSTS = (
     "level_shifts",
+    "idle_modes",
     "renormalisation",
     "localised_modes",
     "localised_density_matrix",
@@ -119,7 +120,7 @@ def _load_ghosts(shell: Mapping[str, Any]) -> GhostShell | None:
         return None
     section, size = shell["ghosts"], 2 * len(shell["orbitals"])
     modes = len(section["renormalisation"])
-    shapes = [(modes, modes)] + [(modes, size)] * 2 + [(size, size)] * 4
+    shapes = [(modes, modes)] * 2 + [(modes, size)] * 2 + [(size, size)] * 4
     return GhostShell(*(array_of(section, n, *s) for n, s in zip(_GHOSTS, shapes, strict=True)))
 
 
