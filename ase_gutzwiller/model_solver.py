@@ -247,7 +247,9 @@ def _with_ghosts(
     extremes = lattice.band_extremes(best.bands)
     if any(each.is_localised for each in best.equations.modes):
         extremes[..., -1] = best.fermi_level
-    filled = lattice.electrons / lattice.layout.degeneracy
+    # A full shell has no gap, although its idle ghosts lie higher.
+    is_full = functional.lattice.electrons == 2 * functional.layout.orbitals
+    filled = lattice.electrons / lattice.layout.degeneracy * (not is_full)
     return ghost_observables(best, normal), np.sort(extremes), filled
 
 

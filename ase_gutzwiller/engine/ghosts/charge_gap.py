@@ -20,7 +20,7 @@ from ase_gutzwiller.engine.variables.site import Key
 from ase_gutzwiller.numerics.arrays import Array
 from ase_gutzwiller.numerics.errors import ConvergenceError
 
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-6
 
 
 def ghost_mott_gap(

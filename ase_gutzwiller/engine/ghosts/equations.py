@@ -111,10 +111,10 @@ class GhostIterate:
         equations, level = self.equations, self.bands.filling.fermi_level
         if equations.problem.is_open:
             return -float(self.fields[-1])
-        # With one ghost a Mott insulator has one Hubbard band, and its gap has no middle.
+        # A gap has no middle if the only bands on one side are those taken out.
         is_band = self.bands.energies < equations.parked_level - equations.problem.scale
         sides = [(is_band & (sign * (self.bands.energies - level) > 0)).any() for sign in (-1, 1)]
-        has_middle = all(sides) or not any(each.is_localised for each in equations.modes)
+        has_middle = all(sides) or not any(each.start.taken_out.any() for each in equations.modes)
         return level if has_middle else equations.start.fermi_level
 
     @cached_property

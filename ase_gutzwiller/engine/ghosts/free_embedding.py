@@ -159,7 +159,7 @@ class ThermalMatch:
 
     def _decomposed(self, mixed: Array) -> tuple[Array, Array, Array]:
         left, values, right = np.linalg.svd(self._weights[:, None] * mixed * self._units)
-        kept = values > _RANK * values.max(initial=0.0)
+        kept = values > max(_RANK * values.max(initial=0.0), 1e-14)
         return left[:, kept], values[kept], right[kept]
 
     def derivatives(self) -> Derivatives:
@@ -171,6 +171,6 @@ class ThermalMatch:
 
 def _bounded(values: Array, along: Array, radius: float) -> Array:
     """The least damped solution of values·step = along that is no longer than `radius`."""
-    dampings = np.append(0, values[-1] ** 2 * 2.0 ** np.arange(-3, 110))[:, None]
-    steps = values * along / (values**2 + dampings)
+    least, most = values[-1] ** 2, max(np.linalg.norm(values * along) / radius, values[-1] ** 2)
+    steps = values * along / (values**2 + np.append(0, np.geomspace(least, 2 * most, 60))[:, None])
     return steps[np.argmax(np.linalg.norm(steps, axis=1) <= radius)]

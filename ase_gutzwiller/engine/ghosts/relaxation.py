@@ -88,8 +88,9 @@ class Relaxation:
         #: The last steps and what the Jacobian has missed of them, while the responses are old.
         self._secants: list[tuple[Array, Array]] = []
 
-    def run(self, tolerance: float, grow: bool) -> GhostIterate:
-        """Unless `grow`, selections of determinants stay small."""
+    def run(self, tolerance: float, grow: bool, ceiling: float = np.inf) -> GhostIterate:
+        """Unless `grow`, selections of determinants stay small. It gives up once the free energy
+        is sure to end above `ceiling`, since the error of that is of second order."""
         is_final, error, progress = not grow, np.inf, _Progress()
         while self._number < 2 * self._settings.maxiter and not progress.has_stalled:
             self._number += 1
@@ -103,6 +104,10 @@ class Relaxation:
             self._settings.report(Step(self._number, iterate.free_energy, error, violation, weight))
             if grow:
                 self._settings.observe(iterate, False)
+            problem = iterate.equations.problem
+            reach = problem.scale * problem.copies.sum() * (error**2 + 0.01)
+            if self._number > 3 and iterate.free_energy - reach > ceiling:
+                raise ConvergenceError("This start leads to a higher state.")
             was_accurate = self._accuracy <= 0.1 * max(error, tolerance)
             self._accuracy = min(self._accuracy, _SHARE * max(error, 10 * tolerance))
             if not was_accurate:

@@ -49,11 +49,11 @@ class Descent:
         self._start: Start | None = start
         self._may_localise = may_localise
 
-    def run(self, tolerance: float, grow: bool) -> GhostIterate:
+    def run(self, tolerance: float, grow: bool, ceiling: float = np.inf) -> GhostIterate:
         self._settings.announce(self._name)
         while True:
             try:
-                iterate = self._relaxed(tolerance, grow)
+                iterate = self._relaxed(tolerance, grow, ceiling)
                 check_modes(iterate)
                 return iterate
             except _FewerModesError as error:
@@ -62,7 +62,7 @@ class Descent:
             except np.linalg.LinAlgError as error:
                 raise ConvergenceError(f"The iteration broke down ({error}).") from error
 
-    def _relaxed(self, tolerance: float, grow: bool) -> GhostIterate:
+    def _relaxed(self, tolerance: float, grow: bool, ceiling: float) -> GhostIterate:
         problem = self._problem
         roundings = [each * problem.lattice.half_bandwidth for each in _ROUNDINGS]
         if self._start is not None:
@@ -74,10 +74,10 @@ class Descent:
         equations = relaxation.iterate.equations
         if not problem.temperature and any(each.mixes_multiplets for each in equations.modes):
             for rounding in (each for each in roundings if each < equations.rounding):
-                iterate = relaxation.run(max(tolerance, _COMPARED), False)
+                iterate = relaxation.run(max(tolerance, _COMPARED), False, ceiling)
                 equations = iterate.equations.with_rounding(rounding)
                 relaxation.iterate = equations.evaluate(iterate.values, iterate, 1e-3 * ROUGH)
-        return relaxation.run(tolerance, grow)
+        return relaxation.run(tolerance, grow, ceiling)
 
     def _adjusted(self, iterate: GhostIterate) -> GhostIterate:
         is_paired = self._problem.is_paired
@@ -129,8 +129,12 @@ def ghost_search(
     for name, start, is_needed in seeds(problem, origin):
         if is_needed or not found:
             descent = Descent(problem, name, start, settings)
+            ordered = [each.free_energy for each, _ in found if magnetic_order(each).is_kept]
             try:
-                found.append((descent.run(max(settings.tolerance, _COMPARED), False), descent))
+                rough = descent.run(
+                    max(settings.tolerance, _COMPARED), False, min(ordered, default=np.inf)
+                )
+                found.append((rough, descent))
             except ConvergenceError as error:
                 failures.append(error)
     finished: list[GhostIterate] = []

@@ -102,7 +102,7 @@ def _seeded(
         # Isolated atoms have no fluctuations, which says nothing of their orbitals with ghosts.
         least = -1.0 if localised.any() else NEGLIGIBLE
         idle = rest @ shell.without_use_for_ghosts(sides, least) @ rest
-        idle = hermitian_function(idle + localised * (not all(sides)), lambda each: each > 0.5)
+    idle = hermitian_function(idle + localised * (not all(sides)), lambda each: each > 0.5)
     # A trace on both sides lets every ghost grow that lowers the energy.
     trace = 1e-3 * min(site.interaction_scale / width, 1.0) ** 2
     amplitudes = [
