@@ -242,7 +242,7 @@ def _with_ghosts(
         best = ghost_search(GhostProblem(functional, temperature), settings, plain, warm)
     else:
         best, normal = lower_with_ghosts(functional, paired, temperature, settings, plain)
-    warn_of_ghost_surprises(best)
+    warn_of_ghost_surprises(best, settings)
     lattice = best.bands.lattice
     extremes = lattice.band_extremes(best.bands)
     if any(each.is_localised for each in best.equations.modes):

@@ -91,7 +91,7 @@ def _solve_with_ghosts(
     else:
         paired = ordered.paired_functional
         best, normal = lower_with_ghosts(functional, paired, temperature, settings, plain)
-    warn_of_ghost_surprises(best)
+    warn_of_ghost_surprises(best, settings)
     is_normal = ordered is None or best is normal
     state = (
         make_state(problem, best) if is_normal else paired_state(ordered or problem, best, normal)

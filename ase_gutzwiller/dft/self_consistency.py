@@ -260,7 +260,7 @@ class Loop:
         report(self._solved, state, log)
         settings = Settings(parameters.tolerance, parameters.maxiter, is_thermal=bool(state.kT))
         if isinstance(self._iterate, GhostIterate):
-            warn_of_ghost_surprises(self._iterate)
+            warn_of_ghost_surprises(self._iterate, settings)
         else:
             warn_of_surprises(self._iterate, settings, "Give GPAW's occupations a smaller width.")
         return state

@@ -95,11 +95,8 @@ def _shells(
     problem, modes = iterate.equations.problem, iterate.equations.modes[index]
     site, plain, level = modes.site, modes.site.plain, chemical_potential(iterate)
     (eta, density), r = _matrices(iterate, index, shell), shell.r
-    inward, link = dagger(modes.frame), shell.localised
-    itinerant = np.eye(plain.modes) - dagger(link) @ link
-    low = (
-        low_energy_modes(inward @ eta @ modes.frame, inward @ r, iterate.fermi_level)[1] @ itinerant
-    )
+    low = low_energy_modes(eta, r, iterate.fermi_level, shell)[1]
+    low = np.where(np.abs(low) < 1e-10, 0, low)
     carried = dagger(r) @ density @ r
     if problem.is_paired:
         eta = eta + level * np.eye(site.modes)

@@ -197,7 +197,7 @@ def shell_result(
     levels, spin_orbit = transported(
         turn, np.array([plain.levels + plain.zeta * plain.spin_orbit, is_spinor * plain.spin_orbit])
     )
-    eta = low_energy_modes(normal[2], normal[0], fermi_level)[0]
+    eta = low_energy_modes(normal[2], normal[0], fermi_level, ghosts)[0]
     return ShellResult(
         atom=image.atom,
         element=site.element,

@@ -127,7 +127,8 @@ class ShellResult(Frozen):
     @cached_property
     def _low_energy_levels(self) -> Array:
         """η; with ghosts, that of the modes near the Fermi level, (2n, 2n)."""
-        return low_energy_modes(self.onsite_energies, self.renormalisation, self._fermi_level)[0]
+        eta, r = self.onsite_energies, self.renormalisation
+        return low_energy_modes(eta, r, self._fermi_level, self._ghosts)[0]
 
     @property
     def _is_localised(self) -> bool:

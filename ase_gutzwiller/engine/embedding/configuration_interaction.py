@@ -28,9 +28,9 @@ from ase_gutzwiller.numerics.krylov import lowest_eigenvector, resolvent_form
 #: Up to this size all eigenstates cost less than Davidson's method.
 DENSE = 160
 #: The error in the energy that a selection aims at, over the energy of a charge fluctuation.
-TRUNCATION = 1e-4
-#: The second-order energy is no bound. Against exact results the error was 0.7 to 1.3 times it.
-_SAFETY = 2.0
+TRUNCATION = 1.5e-4
+#: The second-order energy is no bound. Against exact results the error was 1 to 3 times it.
+_SAFETY = 3.0
 #: The least energy denominator, in the same unit.
 _GAP = 0.03
 #: A bath mode with fewer electrons or holes than this has its determinants weighted up to it,
@@ -266,7 +266,7 @@ class _Embedding:
         operators = self._operators(state.natural)
         matrix = space.matrix(self._hamiltonian(state))
         sources = space.applied(operators.combined(onto_fields), state.vector)
-        accuracy = 1e-7 if state.is_exact and state.natural is None else 1e-4
+        accuracy = 1e-5 if state.is_exact and state.natural is None else 1e-4
         known = state.vector[None]
         return -2 * resolvent_beyond(matrix, state.energy, known, sources, self._gap, accuracy)
 

@@ -29,8 +29,9 @@ _RADIUS, _LARGEST = 0.2, 0.6
 _SOFT = 10
 #: A step is taken if the next correction to it is less than this share of it; and the aim.
 _ACCEPTED, _AIM = 0.8, 0.35
-#: Above this error a selection of determinants follows the state; below the second it grows.
-_FAR, _SETTLED = 0.03, 2e-3
+#: The distance after which a small selection of determinants is made anew, and the error below
+#: which it grows.
+_FAR, _SETTLED = 0.05, 2e-3
 _PATIENCE = 30
 
 
@@ -82,7 +83,7 @@ class Relaxation:
         adjust: Callable[[GhostIterate], GhostIterate],
     ) -> None:
         self.iterate, self._settings, self._adjust = iterate, settings, adjust
-        self._radius, self._number = _RADIUS, 0
+        self._radius, self._number, self._selected_at = _RADIUS, 0, iterate.values
         self._responses: list[Array] | None = None
         self._accuracy, self._effort = ROUGH, Effort.USUAL
         #: The last steps and what the Jacobian has missed of them, while the responses are old.
@@ -121,7 +122,8 @@ class Relaxation:
             if error < tolerance:
                 return self.iterate
             self._advance(model, jacobian)
-            if error > _FAR:
+            if np.linalg.norm(self.iterate.values - self._selected_at) > _FAR:
+                self._selected_at = self.iterate.values
                 self._refine(False)
         raise ConvergenceError(
             f"With ghosts or a temperature, the error is still {error:.1e} after {self._number} "

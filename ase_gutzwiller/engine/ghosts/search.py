@@ -3,16 +3,19 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ase_gutzwiller.engine.functional.energy import Iterate
+from ase_gutzwiller.engine.functional.regularisation import LOCALISED
 from ase_gutzwiller.engine.ghosts.active_modes import check_modes, with_fewer_modes
 from ase_gutzwiller.engine.ghosts.equations import Equations, GhostIterate
 from ase_gutzwiller.engine.ghosts.problem import GhostProblem, Start
 from ase_gutzwiller.engine.ghosts.relaxation import ROUGH, Relaxation
 from ase_gutzwiller.engine.ghosts.seeds import seeds
 from ase_gutzwiller.engine.solver.descent import Settings
+from ase_gutzwiller.engine.solver.ground_state import search
 from ase_gutzwiller.engine.solver.magnetic_order import MagneticOrder
 from ase_gutzwiller.numerics.errors import ConvergenceError
 
@@ -22,6 +25,7 @@ _ROUNDINGS = 1e-2, 1e-3, 1e-4
 #: The error to which every start is followed; and the energy, over the unit of η, within which a
 #: rival is followed to the end, with selected CI and without.
 _COMPARED, _CLOSE = 1e-3, (5e-3, 1e-4)
+_ORIGIN_STEPS = 20
 #: In eV.
 _LARGE_TRUNCATION = 2e-3
 _REMEDY = "No result is returned. Raise maxiter, use more k-points or another number of ghosts."
@@ -95,7 +99,37 @@ def magnetic_order(iterate: GhostIterate) -> MagneticOrder:
     return MagneticOrder.of_densities(sites, [each.physical_density for each in iterate.sites])
 
 
-def warn_of_ghost_surprises(iterate: GhostIterate) -> None:
+def _warn_if_smearing_decides(iterate: GhostIterate, settings: Settings) -> None:
+    """A given width may have flattened a narrow band that zero temperature keeps."""
+    problem, lattice = iterate.equations.problem, iterate.equations.problem.plain.lattice
+    width = lattice.occupations.width * (not (lattice.adapts_width or problem.temperature))
+    if not width or problem.is_paired or iterate.smallest_r > LOCALISED:
+        return
+    cold = problem.plain.on(lattice.at_zero_temperature())
+    try:
+        found = ghost_search(
+            GhostProblem(cold, 0.0), Settings(_COMPARED, settings.maxiter), partial(search, cold)
+        )
+    except ConvergenceError:
+        outcome = "may have decided the state"
+    else:
+        counts = (
+            [
+                np.vdot(each.start.localised, each.start.localised).real
+                for each in one.equations.modes
+            ]
+            for one in (found, iterate)
+        )
+        if np.subtract(*counts).min() > -0.5 or found.free_energy > iterate.free_energy - 1e-6:
+            return
+        outcome = (
+            "decides the state: zero temperature gives a lower one with fewer localised orbitals"
+        )
+    warnings.warn(f"The smearing of {width:g} eV {outcome}. Use a smaller width.", stacklevel=4)
+
+
+def warn_of_ghost_surprises(iterate: GhostIterate, settings: Settings) -> None:
+    _warn_if_smearing_decides(iterate, settings)
     order = magnetic_order(iterate)
     # Above the critical temperature a lost order is the answer, not a mishap.
     if not (order.is_kept or (order.has_collapsed and iterate.equations.problem.temperature)):
@@ -124,7 +158,7 @@ def ghost_search(
             )
         except ConvergenceError as error:
             failures.append(error)
-    origin = without_ghosts(replace(settings, tolerance=1e-6))
+    origin, bound = _origin(without_ghosts, settings)
     found: list[tuple[GhostIterate, Descent]] = []
     for name, start, is_needed in seeds(problem, origin):
         if is_needed or not found:
@@ -144,7 +178,7 @@ def ghost_search(
         if (order, energy - problem.scale * _CLOSE[is_exact]) > bar:
             continue
         try:
-            finished.append(_checked(descent.run(settings.tolerance, True), origin))
+            finished.append(_checked(descent.run(settings.tolerance, True), bound))
             bar = min(bar, (order, energy))
         except ConvergenceError as error:
             failures.append(error)
@@ -153,12 +187,34 @@ def ghost_search(
     return min(finished, key=_rank)
 
 
-def _checked(iterate: GhostIterate, origin: Iterate) -> GhostIterate:
+def _origin(
+    without_ghosts: Callable[[Settings], Iterate], settings: Settings
+) -> tuple[Iterate, float]:
+    """The state without ghosts and its energy; or, if it is slow to come, a step towards it."""
+    steps: list[Iterate] = []
+
+    def observe(iterate: Iterate, converged: bool) -> None:
+        settings.observe(iterate, converged)
+        if iterate.functional.correlator.renormalises:
+            steps[:] = [min([iterate, *steps], key=lambda each: each.free_energy)]
+
+    try:
+        origin = without_ghosts(
+            replace(settings, tolerance=1e-6, maxiter=_ORIGIN_STEPS, observe=observe)
+        )
+    except ConvergenceError:
+        if not steps:
+            raise
+        return steps[0], np.inf
+    return origin, origin.free_energy + origin.smearing_energy
+
+
+def _checked(iterate: GhostIterate, bound: float) -> GhostIterate:
     """Ghosts can only lower the energy, so a solution that lies higher is the wrong one."""
     problem = iterate.equations.problem
     if problem.temperature or problem.is_paired:
         return iterate
-    excess = iterate.free_energy - origin.free_energy - origin.smearing_energy - iterate.truncation
+    excess = iterate.free_energy - bound - iterate.truncation
     if excess > 1e-6 * problem.scale * problem.copies.sum():
         raise ConvergenceError(f"The solution with ghosts lies {excess:.1e} eV above that without.")
     return iterate

@@ -187,6 +187,11 @@ def seeds(problem: GhostProblem, origin: Iterate) -> Iterator[Seed]:
                 if below == LOCALISED:
                     # Ghosts favour the insulator, so it stays one at zero temperature.
                     choices = [choices[1], ("metal", shells, none, bool(problem.temperature))]
+        # Isolated atoms fill one multiplet, but superexchange may mix it with others.
+        every = [np.eye(len(each.r)) for each in shells]
+        is_new = all(max(map(largest, map(np.subtract, every, each))) > 0.1 for each in tried)
+        if len(tried) > 1 and is_new and _can_localise(problem, shells, every):
+            choices.append(("Mott state of all orbitals", shells, every, True))
         moved = [_unsaturated(each, level, width) for each in shells]
         is_partial = 0 < problem.plain.lattice.electrons < 2 * problem.plain.layout.orbitals
         is_moved = any(largest(a.density - b.density) for a, b in zip(moved, shells, strict=True))
@@ -209,7 +214,9 @@ def _can_localise(
         count, size = np.vdot(projector, shell.quasiparticles).real, np.trace(projector).real
         if size > 0.5 and (abs(count - round(count)) > 0.35 or not 0.5 < count < size - 0.5):
             return False
-    is_all = all(largest(projector - s.partly_filled(np.inf)) < 0.1 for projector, s in pairs)
+    is_all = all(
+        largest((np.eye(len(own)) - own) @ s.partly_filled(np.inf)) < 0.1 for own, s in pairs
+    )
     electrons = problem.plain.lattice.electrons
     return (
         not (is_all and problem.layout.all_correlated) or abs(electrons - round(electrons)) < 1e-9

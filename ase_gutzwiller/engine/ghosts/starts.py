@@ -15,7 +15,7 @@ from ase_gutzwiller.engine.variables.ghosts import (
 )
 from ase_gutzwiller.engine.variables.invariants import combine, coordinates
 from ase_gutzwiller.engine.variables.site import Key, transported
-from ase_gutzwiller.numerics.arrays import Array
+from ase_gutzwiller.numerics.arrays import Array, dagger
 
 
 def solution_shells(iterate: GhostIterate) -> list[GhostShell]:
@@ -51,9 +51,9 @@ def warm_start(iterate: GhostIterate) -> WarmStart:
     problem, start = iterate.equations.problem, start_from(iterate)
     ghosts, shells = {}, {}
     for site, first in zip(problem.plain.sites, start.shells, strict=True):
-        eta, r = low_energy_modes(
-            first.eta + atomic_part(site, first.r), first.r, start.fermi_level
-        )
+        flat = start.fermi_level * first.localised @ dagger(first.localised)
+        eta = first.eta + atomic_part(site, first.r) + flat + problem.scale * first.idle
+        eta, r = low_energy_modes(eta, first.r, start.fermi_level, first)
         matrices = np.array([eta - site.hamiltonian, r, 0 * r, first.fields, first.density])
         for image in site.images:
             ghosts[image.atom, site.names] = first.transported(image.transform, len(site.names))

@@ -144,17 +144,20 @@ def atomic_part(site: Site, r: Array) -> Array:
     return r @ (site.hamiltonian - mean * np.eye(site.modes)) @ dagger(r) + mean * np.eye(len(r))
 
 
-def low_energy_modes(eta: Array, r: Array, level: float) -> tuple[Array, Array]:
+def low_energy_modes(
+    eta: Array, r: Array, level: float, shell: GhostShell | None = None
+) -> tuple[Array, Array]:
     """The η and r of a shell without ghosts that has the same Σ near `level`, to first order.
 
     Its modes are those in which a pole of Σ follows the electron without delay: (η − level) maps
     them into the range of r. Then r†r = (1 − ∂Σ/∂ω)⁻¹. Shapes (m, m), (m, M) -> (M, M), twice.
+    The modes that `shell` has localised must lie at `level`, and stand for their orbitals.
     """
-    size = r.shape[1]
+    size, linked = r.shape[1], r if shell is None else r + shell.localised
     if len(r) <= size:
         return eta, r
-    ghosts = np.linalg.svd(r)[0][:, size:]
+    ghosts = np.linalg.svd(linked)[0][:, size:]
     modes = np.linalg.svd(dagger(ghosts) @ (eta - level * np.eye(len(r))))[2][-size:]
-    left, _, right = np.linalg.svd(modes @ r)
+    left, _, right = np.linalg.svd(modes @ linked)
     modes = dagger(left @ right) @ modes
     return modes @ eta @ dagger(modes), modes @ r
