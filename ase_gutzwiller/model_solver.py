@@ -238,7 +238,11 @@ def _with_ghosts(
     plain, normal = partial(search, functional), None
     if paired is None:
         outside = np.zeros(functional.layout.orbitals)
-        warm = start and start_for(functional, start._ghost_shells, outside, start.fermi_level)
+        warm = (
+            None
+            if start is None
+            else start_for(functional, start._ghost_shells, outside, start.fermi_level)
+        )
         best = ghost_search(GhostProblem(functional, temperature), settings, plain, warm)
     else:
         best, normal = lower_with_ghosts(functional, paired, temperature, settings, plain)

@@ -24,17 +24,30 @@ def nickel(racah_a, ghosts, moment=MOMENT):
     atoms.calc = Gutzwiller(
         "Ni-Buenemann",
         shells=[Shell("Ni", "d", Racah(racah_a, 0.09, 0.40), occupation=8.78, ghosts=ghosts)],
-        kpts={"size": (32, 32, 32), "gamma": True},
+        kpts={"size": (24, 24, 24), "gamma": True},
         fixed_moment=moment,
         txt=None,
     )
     return atoms
 
 
+def is_main_line(bands):
+    """Which states (spin, k, band) are the nine quasi-particle bands.
+
+    A filled ghost adds five of the lowest six. The other is the bottom of the s band where that
+    lies lowest, and otherwise the highest of the six.
+    """
+    index = np.arange(bands.energies.shape[-1])
+    if len(index) == 9:
+        return np.ones(bands.energies.shape, bool)
+    lowest = np.where(bands.select(["s", "p"])[..., :1] > bands.select("d")[..., :1], 0, 5)
+    return (index == lowest) | ((index > 5) & (index < 14))
+
+
 def main_lines(atoms, point):
-    """The binding energies (spin, 9) of the states with most weight, in the paper's order."""
+    """Their binding energies (spin, 9), in the paper's order."""
     bands = atoms.calc.projected_bands(BandPath(atoms.cell, np.array([POINTS[point]], float)))
-    chosen = np.sort(np.argsort(-bands.select()[:, 0].round(6), kind="stable")[:, :9])
+    chosen = np.nonzero(is_main_line(bands)[:, 0])[1].reshape(2, 9)
     energies = np.take_along_axis(bands.energies[:, 0], chosen, 1)
     if point == "X":
         # X2, which is eg, comes before X5.
@@ -54,12 +67,11 @@ def table(atoms):
 def satellite(atoms):
     """The binding energy, the share of the d electrons, and the spin polarisation.
 
-    The satellite is the d weight of the five filled states that `main_lines` leaves out.
+    The satellite is the d weight of the five filled states that are no main lines.
     """
     mesh = (np.indices((8, 8, 8)).reshape(3, -1).T + 0.5) / 8
     bands = atoms.calc.projected_bands(BandPath(atoms.cell, mesh))
-    rank = np.argsort(np.argsort(-bands.select()))
-    weights = bands.select("d") * ((rank >= 9) & (bands.energies < 0)) / len(mesh)
+    weights = bands.select("d") * (~is_main_line(bands) & (bands.energies < 0)) / len(mesh)
     up, down = weights.sum(axis=(1, 2))
     if not up:
         return np.nan, 0.0, np.nan
@@ -100,7 +112,7 @@ def report(racah_a, ghosts, with_moment=True):
 
 def scan(counts):
     for ghosts in counts:
-        strengths = [3, 5, 7, 9]
+        strengths = [1.5, 3, 6, 9]
         widths = [report(racah_a, ghosts, with_moment=False)[1] for racah_a in strengths]
         report(round(float(np.polyval(np.polyfit(widths, strengths, 2), BAND_WIDTH)), 1), ghosts)
 

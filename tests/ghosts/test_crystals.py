@@ -191,7 +191,12 @@ class TestSpectra:
         assert dos.select().sum() * 0.02 == pytest.approx(weight, abs=1e-3)
         with pytest.raises(ValueError, match="charge_gap"):
             bandgap(calc)
-        assert 2 < calc.state.charge_gap < 3.5
+        levels = [
+            cubic(5, 1 + doping, size=12).calc.get_fermi_level() for doping in (0.004, -0.004)
+        ]
+        assert cubic(5, size=12).calc.state.charge_gap == pytest.approx(
+            np.subtract(*levels), abs=0.1
+        )
 
     def test_bad_input(self):
         calc = cubic(5).calc

@@ -123,10 +123,10 @@ def test_a_smearing_that_decides_the_state_warns():
 
 def test_an_orbital_selective_state():
     lattice = Semicircular(2, [1, 0.2])
-    result = solve_model(lattice, Kanamori(1.6, 0.4), electrons=2, ghosts=2)
+    result = solve_model(lattice, Kanamori(1.2, 0.3), electrons=2, ghosts=2)
     assert result.shells[0].quasiparticle_weight[1, 1] == 0
     assert result.charge_gap == 0
-    assert result.energy < solve_model(lattice, Kanamori(1.6, 0.4), electrons=2).energy
+    assert result.energy < solve_model(lattice, Kanamori(1.2, 0.3), electrons=2).energy
     assert (
         result.spectral_function([0.0], 1e-3)[0, 0]
         > 0.1

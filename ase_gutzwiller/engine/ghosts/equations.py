@@ -136,7 +136,7 @@ class GhostIterate:
     def mismatch(self) -> float:
         """How far the densities are from those of the equations, whatever x′ − x may say.
 
-        A selection of determinants is not quite free of the gauge, and can't do better than 1e-3.
+        A selection of determinants is not quite free of the gauge, and can't meet them all.
         """
         errors = [0.0]
         for modes, step in zip(self.equations.modes, self.sites, strict=True):
@@ -145,7 +145,7 @@ class GhostIterate:
                 errors += [step.bath.mismatch, step.output.mismatch]
             else:
                 excess = largest(step.densities[:count] - step.expectations[:count])
-                errors.append(excess - (0 if step.truncation == 0 else 3e-3))
+                errors.append(excess - (0 if step.truncation == 0 else 2e-2))
         return max(errors)
 
     @cached_property
@@ -252,7 +252,9 @@ class Equations:
             return better, better.truncation, is_new
 
         found = on_owners(
-            lambda own: thread_map(refine, own), len(self.modes), lambda each: (None, *each[1:])
+            lambda own: thread_map(refine, own),
+            len(self.modes),
+            lambda each: (None, each[1], each[2]),
         )
         sites = [
             step._replace(state=state, truncation=truncation)

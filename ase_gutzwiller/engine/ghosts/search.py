@@ -17,6 +17,7 @@ from ase_gutzwiller.engine.ghosts.seeds import seeds
 from ase_gutzwiller.engine.solver.descent import Settings
 from ase_gutzwiller.engine.solver.ground_state import search
 from ase_gutzwiller.engine.solver.magnetic_order import MagneticOrder
+from ase_gutzwiller.numerics.arrays import Array
 from ase_gutzwiller.numerics.errors import ConvergenceError
 
 #: Over the half band width, the temperatures at which a Mott insulator's multiplets mix in turn.
@@ -25,6 +26,7 @@ _ROUNDINGS = 1e-2, 1e-3, 1e-4
 #: The error to which every start is followed; and the energy, over the unit of η, within which a
 #: rival is followed to the end, with selected CI and without.
 _COMPARED, _CLOSE = 1e-3, (5e-3, 1e-4)
+_EQUAL = 1e-7
 _ORIGIN_STEPS = 20
 #: In eV.
 _LARGE_TRUNCATION = 2e-3
@@ -113,14 +115,8 @@ def _warn_if_smearing_decides(iterate: GhostIterate, settings: Settings) -> None
     except ConvergenceError:
         outcome = "may have decided the state"
     else:
-        counts = (
-            [
-                np.vdot(each.start.localised, each.start.localised).real
-                for each in one.equations.modes
-            ]
-            for one in (found, iterate)
-        )
-        if np.subtract(*counts).min() > -0.5 or found.free_energy > iterate.free_energy - 1e-6:
+        has_fewer = (_localised(found) < _localised(iterate) - 0.5).any()
+        if not has_fewer or found.free_energy > iterate.free_energy - 1e-6:
             return
         outcome = (
             "decides the state: zero temperature gives a lower one with fewer localised orbitals"
@@ -184,7 +180,16 @@ def ghost_search(
             failures.append(error)
     if not finished:
         raise ConvergenceError(f"{failures[0]} {_REMEDY}")
-    return min(finished, key=_rank)
+    best = min(finished, key=_rank)
+    # A Mott insulator's gapped orbitals give the same energy with or without their central mode.
+    order, energy = _rank(best)
+    alike = [each for each in finished if _rank(each) < (order, energy + _EQUAL * problem.scale)]
+    return max(alike, key=lambda each: _localised(each).sum()) if _localised(best).any() else best
+
+
+def _localised(iterate: GhostIterate) -> Array:
+    """The number of localised modes of each site."""
+    return np.array([np.linalg.norm(each.start.localised) ** 2 for each in iterate.equations.modes])
 
 
 def _origin(

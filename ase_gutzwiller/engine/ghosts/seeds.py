@@ -211,7 +211,7 @@ def _can_localise(
     """Whether those orbitals hold nearly whole numbers of electrons, which the cell allows."""
     pairs = list(zip(localised, shells, strict=True))
     for projector, shell in pairs:
-        count, size = np.vdot(projector, shell.quasiparticles).real, np.trace(projector).real
+        count, size = float(np.vdot(projector, shell.quasiparticles).real), np.trace(projector).real
         if size > 0.5 and (abs(count - round(count)) > 0.35 or not 0.5 < count < size - 0.5):
             return False
     is_all = all(
