@@ -13,16 +13,16 @@ from ase_gutzwiller.atom.fock import rotate_tensor
 from ase_gutzwiller.atom.harmonics import PAULI, QUANTUM_NUMBERS, orbital_rotations, spin_rotation
 from ase_gutzwiller.atom.interactions import Interaction
 from ase_gutzwiller.atom.operators import orbital_moment, spin_orbit
-from ase_gutzwiller.atom.shell import check_interaction, parse_ghosts
+from ase_gutzwiller.atom.shell import check_interaction, parse_ghosts, parse_valences
 from ase_gutzwiller.atom.terms import cubic_rotations
 from ase_gutzwiller.engine import options
-from ase_gutzwiller.engine.embedding.correlators import Correlator, parse_correlator
+from ase_gutzwiller.engine.embedding.correlators import HARTREE_FOCK, Correlator, parse_correlator
 from ase_gutzwiller.engine.functional.energy import Functional
 from ase_gutzwiller.engine.functional.paired import PairedFunctional
 from ase_gutzwiller.engine.ghost_observables import ghost_observables
 from ase_gutzwiller.engine.ghosts.charge_gap import ghost_mott_gap
 from ase_gutzwiller.engine.ghosts.pairing import lower_with_ghosts
-from ase_gutzwiller.engine.ghosts.problem import GhostProblem, needs_ghost_solver
+from ase_gutzwiller.engine.ghosts.problem import GhostProblem, needs_ghost_solver, origin_functional
 from ase_gutzwiller.engine.ghosts.search import ghost_search, warn_of_ghost_surprises
 from ase_gutzwiller.engine.ghosts.starts import start_for
 from ase_gutzwiller.engine.lattice.base import batches
@@ -81,7 +81,7 @@ class ModelResult(Result):
             return gap
         with own_threads():
             plain, level = Functional(*self._problem), self.fermi_level
-            if self._has_ghosts:
+            if self._ghost_shells:
                 return ghost_mott_gap(
                     plain, self._ghost_shells, self._extremes, level, self._maxiter
                 )
@@ -118,6 +118,7 @@ def solve_model(
     moment: ArrayLike = 0.0,
     fixed_moment: float | None = None,
     pairing: str | ArrayLike | None = None,
+    valences: tuple[int, int] | None = None,
     ghosts: int = 0,
     kT: float | None = None,
     start: ModelResult | None = None,
@@ -144,8 +145,8 @@ def solve_model(
         Zero keeps the state paramagnetic.
     fixed_moment
         Holds the moment instead: spin, plus orbital if `zeta` is given.
-    ghosts
-        Further quasi-particle modes for each orbital.
+    valences, ghosts
+        As for a `Shell`.
     start
         An earlier result with the same ghosts, or at a temperature. Its state is followed for as
         long as it exists, even where another is lower.
@@ -174,8 +175,17 @@ def solve_model(
     )
     if gap is not None and fixed_moment == 0:
         check_unpolarised(gap)
-    site = replace(_site(lattice, interaction, zeta, vector, spin), ghosts=parse_ghosts(ghosts))
-    with_ghosts = needs_ghost_solver([site], kind, temperature, False, gap is not None)
+    site = replace(
+        _site(lattice, interaction, zeta, vector, spin),
+        ghosts=parse_ghosts(ghosts),
+        valences=parse_valences(valences, len(names), electrons),
+        likely_occupation=electrons,
+    )
+    kind = options.checked_correlator(kind, [site], gap is not None)
+    bare = DosLattice(Layout(len(names), spin, [site]), electrons, lattice, scheme)
+    with_ghosts = needs_ghost_solver(
+        [site], kind, temperature, False, gap is not None, bare.half_bandwidth
+    )
     _check_start(start, site, with_ghosts and gap is None)
     constraints = direction_constraints(site, 0, "") if spin == "spinor" else []
     if fixed_moment is not None and vector.any():
@@ -185,8 +195,7 @@ def solve_model(
         constraints.append(Constraint("moment", abs(fixed_moment), {0: operator}))
     with own_threads(), open_log(txt) as log:
         log(f"Gutzwiller, {correlator}: {lattice!r}, {interaction!r}, {electrons:g} electrons")
-        bare = DosLattice(Layout(len(names), spin, [site]), electrons, lattice, scheme)
-        check_memory(bare.layout, kind, {})
+        check_memory(bare.layout, HARTREE_FOCK if with_ghosts and site.is_large else kind, {})
         functional, settings = Functional(bare, kind, constraints), log.settings(tolerance, maxiter)
         settings = replace(settings, is_thermal=bool(temperature))
         paired = None
@@ -235,7 +244,7 @@ def _with_ghosts(
     settings: Settings,
     start: ModelResult | None,
 ) -> tuple[dict[str, Any], Array, float]:
-    plain, normal = partial(search, functional), None
+    plain, normal = partial(search, origin_functional(functional)), None
     if paired is None:
         outside = np.zeros(functional.layout.orbitals)
         warm = (

@@ -112,8 +112,11 @@ def report(racah_a, ghosts, with_moment=True):
 
 def scan(counts):
     for ghosts in counts:
-        strengths = [1.5, 3, 6, 9]
+        strengths = [0.5, 3, 6, 9] if ghosts else [3, 6, 9, 12]
         widths = [report(racah_a, ghosts, with_moment=False)[1] for racah_a in strengths]
+        if not min(widths) < BAND_WIDTH < max(widths):
+            print(f"{ghosts:6}  None of these A gives the measured width.")
+            continue
         report(round(float(np.polyval(np.polyfit(widths, strengths, 2), BAND_WIDTH)), 1), ghosts)
 
 

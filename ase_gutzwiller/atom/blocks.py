@@ -1,12 +1,13 @@
 """Block-diagonal operators on a shell's Fock space, stored as flat vectors."""
 
 from functools import cached_property, lru_cache
+from math import isqrt
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ase_gutzwiller.atom.fock import bilinears, electron_numbers, ladders, two_body
+from ase_gutzwiller.atom.fock import bilinears, electron_numbers, ladders, states_with, two_body
 from ase_gutzwiller.numerics.arrays import Array
 
 #: Terms that are summed at once, so that they stay in the processor's cache.
@@ -20,15 +21,15 @@ class FockBlocks:
     (c, c†) with pairing. `coupled` marks those of the two-body tensor. No conserved quantity is
     named: N, S_z, J_z and orbital parities all show in these patterns. An operator is a vector
     of `size` elements, and every method broadcasts over leading axes. With `valences`, blocks of
-    other electron numbers are left out, and the rest keep their order.
+    other electron numbers are left out.
     """
 
     def __init__(self, allowed: Array, coupled: Array, valences: range | None = None) -> None:
         self.modes = len(coupled)
-        self.allowed, self.coupled = allowed, coupled
+        self.allowed, self.coupled, self.valences = allowed, coupled, valences
         numbers = electron_numbers(self.modes)
         self._is_kept = np.isin(numbers, numbers if valences is None else valences)
-        labels = _block_labels(allowed, coupled)
+        self._labels = labels = _labels(*_hashable(allowed, coupled), valences)
         sizes = np.bincount(labels)[labels]
         #: The Fock states, block by block, with blocks of equal size together.
         order = np.lexsort((labels, sizes))
@@ -64,6 +65,16 @@ class FockBlocks:
         # A sparse array may hold one element in several parts.
         np.add.at(vector, self._position(entries.row[keep], entries.col[keep]), entries.data[keep])
         return vector
+
+    def taken_from(self, other: "FockBlocks", vector: Array) -> Array:
+        """A vector of the same shell with other valences. What has no place here is dropped."""
+        if other is self:
+            return vector
+        rows, columns = other.states[other.left], other.states[other.right]
+        kept = self._is_kept[rows] & (self._labels[rows] == self._labels[columns])
+        taken = np.zeros(self.size, vector.dtype)
+        taken[self._position(rows[kept], columns[kept])] = vector[kept]
+        return taken
 
     def to_sparse(self, vector: Array) -> sparse.csr_array:
         where = self.states[self.left], self.states[self.right]
@@ -109,10 +120,7 @@ class FockBlocks:
     @cached_property
     def _bilinears(self) -> sparse.csr_array:
         first, second = np.nonzero(self.allowed)
-        pair, rows, columns, signs = bilinears(self.modes, first, second)
-        pair, rows, columns, signs = (
-            each[self._is_kept[rows]] for each in (pair, rows, columns, signs)
-        )
+        pair, rows, columns, signs = bilinears(self.modes, first, second, self.valences)
         width = len(self.allowed)
         where = (first * width + second)[pair], self._position(rows, columns)
         # With pairing, Ψ†hΨ counts every term twice.
@@ -194,40 +202,57 @@ class Transfers:
 
 def fock_blocks(allowed: Array, coupled: Array, valences: range | None = None) -> FockBlocks:
     """`FockBlocks`, shared between sites that have the same patterns."""
-    return _cached_blocks(
-        len(allowed), allowed.tobytes(), len(coupled), coupled.tobytes(), valences
+    return _cached_blocks(*_hashable(allowed, coupled), valences)
+
+
+def block_sizes(allowed: Array, coupled: Array, valences: range | None) -> Array:
+    """The number of states in each block, which takes little memory to find."""
+    labels = _labels(*_hashable(allowed, coupled), valences)
+    return np.bincount(labels[states_with(len(coupled), valences)])
+
+
+def _hashable(allowed: Array, coupled: Array) -> tuple[bytes, bytes]:
+    return allowed.tobytes(), coupled.tobytes()
+
+
+def _patterns(allowed: bytes, coupled: bytes) -> tuple[Array, Array]:
+    width, modes = isqrt(len(allowed)), isqrt(isqrt(len(coupled)))
+    return (
+        np.frombuffer(allowed, bool).reshape(width, width),
+        np.frombuffer(coupled, bool).reshape((modes,) * 4),
     )
 
 
 @lru_cache(maxsize=6)
-def _cached_blocks(
-    width: int, allowed: bytes, modes: int, coupled: bytes, valences: range | None
-) -> FockBlocks:
-    return FockBlocks(
-        np.frombuffer(allowed, bool).reshape(width, width),
-        np.frombuffer(coupled, bool).reshape((modes,) * 4),
-        valences,
-    )
+def _cached_blocks(allowed: bytes, coupled: bytes, valences: range | None) -> FockBlocks:
+    return FockBlocks(*_patterns(allowed, coupled), valences)
 
 
-def _block_labels(allowed: Array, coupled: Array) -> Array:
+@lru_cache(maxsize=32)
+def _labels(allowed_bytes: bytes, coupled_bytes: bytes, valences: range | None) -> Array:
     """Join states until every family of mixing Ψ† maps each block into one block."""
-    target, sign = ladders(len(coupled))
-    count = target.shape[1]
+    allowed, coupled = _patterns(allowed_bytes, coupled_bytes)
+    if valences is not None and len(valences) == 1:
+        valences = range(max(valences[0] - 1, 0), valences[0] + 2)
+    kept = states_with(len(coupled), valences)
+    count, places = len(kept), np.full(2 ** len(coupled), -1)
+    places[kept] = np.arange(count)
+    target, sign = (each[:, kept] for each in ladders(len(coupled)))
+    target = places[target]
     families, family = connected_components(allowed, directed=False)
     if len(allowed) < len(target):
         families, family = 2 * families, np.concatenate([family, family + families])
     # The stored pattern, not its values: terms that cancel here need not cancel in the tensor.
-    interaction = two_body(coupled * 1.0)
-    rows = np.repeat(np.arange(count), np.diff(interaction.indptr))
-    operator, state = np.nonzero(sign)
+    interaction = two_body(coupled * 1.0, valences)
+    rows, columns = np.repeat(places, np.diff(interaction.indptr)), places[interaction.indices]
+    operator, state = np.nonzero(sign * (target >= 0))
     blocks, labels = count, np.arange(count)
     while True:
         hubs = count + labels[state] * families + family[operator]
-        ends = np.append(rows, target[operator, state]), np.append(interaction.indices, hubs)
+        ends = np.append(rows, target[operator, state]), np.append(columns, hubs)
         graph = sparse.coo_array((np.ones(len(ends[0])), ends), (count + blocks * families,) * 2)
         joined = connected_components(graph, directed=False)[1][:count]
         names, labels = np.unique(joined, return_inverse=True)
         if len(names) == blocks:
-            return labels
+            return np.append(labels, blocks)[places]
         blocks = len(names)

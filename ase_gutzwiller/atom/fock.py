@@ -31,9 +31,20 @@ def electron_numbers(modes: int) -> Array:
     return np.bitwise_count(np.arange(2**modes)).astype(int)
 
 
-def bilinears(modes: int, first: Array, second: Array) -> tuple[Array, Array, Array, Array]:
-    """The elements ⟨row|Ψ†_A Ψ_B|column⟩ = sign for pairs (A, B): (pair, row, column, sign)."""
-    target, sign = ladders(modes)
+def states_with(modes: int, valences: range | None, fewer: int = 0) -> Array:
+    """The states that have `fewer` electrons than one of the `valences`; all for None."""
+    numbers = electron_numbers(modes) + fewer
+    return np.arange(2**modes) if valences is None else np.flatnonzero(np.isin(numbers, valences))
+
+
+def bilinears(
+    modes: int, first: Array, second: Array, valences: range | None = None
+) -> tuple[Array, Array, Array, Array]:
+    """The elements ⟨row|Ψ†_A Ψ_B|column⟩ = sign for pairs (A, B): (pair, row, column, sign).
+
+    With `valences`, only between their states, and only for c†c.
+    """
+    target, sign = (each[:, states_with(modes, valences, 1)] for each in ladders(modes))
     signs = sign[first] * sign[second]
     pair, middle = np.nonzero(signs)
     return pair, target[first[pair], middle], target[second[pair], middle], signs[pair, middle]
@@ -62,13 +73,14 @@ def rotate_tensor(tensor: Array, basis: Array) -> Array:
     return tensor
 
 
-def two_body(antisymmetric: Array) -> sparse.csr_array:
-    """¼ Σ V_abcd c†_a c†_b c_d c_c; (M, M, M, M) -> (2^M, 2^M)."""
+def two_body(antisymmetric: Array, valences: range | None = None) -> sparse.csr_array:
+    """¼ Σ V_abcd c†_a c†_b c_d c_c; (M, M, M, M) -> (2^M, 2^M), zero outside the `valences`."""
     modes = len(antisymmetric)
     target, sign = ladders(modes)
     a, b = np.triu_indices(modes, 1)
-    pair_target = target[a[:, None], target[b]]
-    pair_sign = sign[a[:, None], target[b]] * sign[b]
+    added = np.ix_(b, states_with(modes, valences, 2))
+    pair_target = target[a[:, None], target[added]]
+    pair_sign = sign[a[:, None], target[added]] * sign[added]
     elements = antisymmetric[a, b][:, a, b]
     created, removed = np.nonzero(elements)
     signs = pair_sign[created] * pair_sign[removed]

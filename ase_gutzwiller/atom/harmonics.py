@@ -8,11 +8,17 @@ import numpy as np
 from ase_gutzwiller.numerics.arrays import Array, frozen
 
 #: Names for each l, in the order m = −l…l.
-ORBITALS = (("s",), ("py", "pz", "px"), ("dxy", "dyz", "dz2", "dxz", "dx2-y2"))
+ORBITALS = (
+    ("s",),
+    ("py", "pz", "px"),
+    ("dxy", "dyz", "dz2", "dxz", "dx2-y2"),
+    ("fy(3x2-y2)", "fxyz", "fyz2", "fz3", "fxz2", "fz(x2-y2)", "fx(x2-3y2)"),
+)
 GROUPS = {
     "s": ORBITALS[0],
     "p": ORBITALS[1],
     "d": ORBITALS[2],
+    "f": ORBITALS[3],
     "t2g": ("dxy", "dyz", "dxz"),
     "eg": ("dz2", "dx2-y2"),
 }
@@ -41,14 +47,16 @@ def orbital_names(orbitals: str | Sequence[str]) -> tuple[str, ...]:
             names += GROUPS[name]
         elif name in QUANTUM_NUMBERS:
             names.append(name)
-        elif name == "f" or name[:2] in ("fx", "fy", "fz"):
-            raise ValueError(f"f shells are not supported (got {given!r}): use s, p or d orbitals.")
         else:
             known = ", ".join(dict.fromkeys([*GROUPS, *QUANTUM_NUMBERS]))
             raise ValueError(f"Unknown orbital {given!r}: use one of {known}.")
     if not names or len(set(names)) < len(names):
         raise ValueError(f"List at least one orbital, and each only once; got {orbitals!r}.")
     return tuple(names)
+
+
+def is_whole_shell(names: Sequence[str]) -> bool:
+    return any(set(names) == set(each) for each in ORBITALS)
 
 
 def _quadratic_forms() -> Array:
@@ -93,6 +101,16 @@ def _f_harmonics(x: Array, y: Array, z: Array) -> Array:
     return np.stack(polynomials, axis=-1) * np.sqrt([5 / 8, 15, 3 / 8, 1 / 4, 3 / 8, 15 / 4, 5 / 8])
 
 
+@cache
+def _cubic_forms() -> Array:
+    """Orthonormal symmetric T_m with f_m(r) ∝ T_m·(r ⊗ r ⊗ r); shape (7, 3, 3, 3)."""
+    points = np.indices((4, 4, 4)).reshape(3, -1).T - 1.5
+    cubes = np.einsum("pi,pj,pk->pijk", points, points, points).reshape(len(points), -1)
+    forms = np.linalg.lstsq(cubes, _f_harmonics(*points.T), rcond=1e-9)[0].T
+    forms = np.where(np.abs(forms) < 1e-9, 0, forms)
+    return frozen((forms / np.linalg.norm(forms, axis=1)[:, None]).reshape(7, 3, 3, 3))
+
+
 def rotation_matrix(ell: int, rotation: Array) -> Array:
     """D(R) with Y_m(R⁻¹r) = Σ_m′ Y_m′(r) D_m′m, for proper or improper Cartesian R.
 
@@ -102,6 +120,11 @@ def rotation_matrix(ell: int, rotation: Array) -> Array:
         return np.ones((*rotation.shape[:-2], 1, 1))
     if ell == 1:
         return rotation[..., _P_AXES, :][..., _P_AXES]
+    if ell == 3:
+        forms = _cubic_forms()
+        cube = np.einsum("...il,...jm,...kn->...ijklmn", rotation, rotation, rotation)
+        flat = forms.reshape(7, 27)
+        return flat @ cube.reshape(*rotation.shape[:-2], 27, 27) @ flat.T
     each = rotation[..., None, :, :]
     turned = each @ QUADRATIC_FORMS @ each.swapaxes(-1, -2)
     return np.einsum("aij,...bij->...ab", QUADRATIC_FORMS, turned)
@@ -110,8 +133,8 @@ def rotation_matrix(ell: int, rotation: Array) -> Array:
 def orbital_rotations(names: Sequence[str], rotations: Array) -> Array:
     """D(R) between the named harmonics, orthogonal only if R keeps them; (g, 3, 3) -> (g, n, n)."""
     places = [QUANTUM_NUMBERS[name][0] ** 2 + QUANTUM_NUMBERS[name][1] for name in names]
-    whole = np.zeros((len(rotations), 9, 9))
-    for ell in range(3):
+    whole = np.zeros((len(rotations), 16, 16))
+    for ell in {QUANTUM_NUMBERS[name][0] for name in names}:
         part = slice(ell**2, (ell + 1) ** 2)
         whole[:, part, part] = rotation_matrix(ell, rotations)
     return whole[:, places][:, :, places]
@@ -125,6 +148,10 @@ def angular_momentum(ell: int) -> Array:
     generators = np.cross(np.eye(3)[:, None], np.eye(3)).swapaxes(1, 2)
     if ell == 1:
         return frozen(1j * generators[:, _P_AXES][:, :, _P_AXES])
+    if ell == 3:
+        return frozen(
+            3j * np.einsum("aijk,xil,bljk->xab", _cubic_forms(), generators, _cubic_forms())
+        )
     turned = generators[:, None] @ QUADRATIC_FORMS - QUADRATIC_FORMS @ generators[:, None]
     return frozen(1j * np.einsum("aij,xbij->xab", QUADRATIC_FORMS, turned))
 

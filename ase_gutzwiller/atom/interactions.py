@@ -16,6 +16,9 @@ from ase_gutzwiller.atom.harmonics import QUANTUM_NUMBERS, real_harmonics
 from ase_gutzwiller.numerics.arrays import Array
 from ase_gutzwiller.runtime.checks import finite_number, unknown, warn_of_unit
 
+#: F4/F2 of d shells, and F4/F2 and F6/F2 of f shells.
+_D_RATIO, _F_RATIOS = 0.625, (0.668, 0.494)
+
 
 @dataclass(frozen=True)
 class Interaction(ABC):
@@ -38,25 +41,46 @@ class Interaction(ABC):
         return {"name": type(self).__name__, **values}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Slater(Interaction):
     """The spherical atom, from Slater integrals.
 
     U = F0. For p orbitals J = F2/5. For d orbitals J = (F2 + F4)/14 and `ratio` = F4/F2.
+    For f orbitals J = (286 F2 + 195 F4 + 250 F6)/6435. There F4/F2 is 0.668 unless `ratio` is
+    changed from its default, and `ratio6` = F6/F2 is 0.494 by default.
     """
 
     U: float
     J: float = 0.0
-    ratio: float = 0.625
+    ratio: float = _D_RATIO
+    ratio6: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.ratio < 0:
             raise ValueError(f"Slater's ratio F4/F2 can't be negative, got {self.ratio}.")
+        if (self.ratio6 or 0) < 0:
+            raise ValueError(f"Slater's ratio6 F6/F2 can't be negative, got {self.ratio6}.")
         _warn_if_swapped(self)
+
+    def todict(self) -> dict[str, Any]:
+        return {key: value for key, value in super().todict().items() if value is not None}
+
+    def __repr__(self) -> str:
+        values = (f"{key}={value!r}" for key, value in self.todict().items() if key != "name")
+        return f"Slater({', '.join(values)})"
 
     def _tensor(self, orbitals: Sequence[str]) -> Array:
         ell = _common_ell(self, orbitals)
+        if ell == 3:
+            f4 = _F_RATIOS[0] if self.ratio == _D_RATIO else self.ratio
+            ratios = np.array([1, f4, _F_RATIOS[1] if self.ratio6 is None else self.ratio6])
+            f2 = 6435 * self.J / (ratios @ [286, 195, 250])
+            return _spherical_tensor(ell, [self.U, *(f2 * ratios)], orbitals)
+        if self.ratio6 is not None:
+            raise ValueError(
+                f"Only f orbitals have an F6: leave out ratio6 for {', '.join(orbitals)}."
+            )
         f2 = 14 * self.J / (1 + self.ratio)
         integrals = ([self.U], [self.U, 5 * self.J], [self.U, f2, self.ratio * f2])[ell]
         return _spherical_tensor(ell, integrals, orbitals)
@@ -132,7 +156,7 @@ def _common_ell(interaction: Interaction, orbitals: Sequence[str]) -> int:
     ells = {QUANTUM_NUMBERS[name][0] if name in QUANTUM_NUMBERS else -1 for name in orbitals}
     if len(ells) > 1 or ells == {-1}:
         raise ValueError(
-            f"{type(interaction).__name__} needs orbitals of one s, p or d shell, got "
+            f"{type(interaction).__name__} needs orbitals of one s, p, d or f shell, got "
             f"{', '.join(orbitals)}: name such orbitals, or use Kanamori(U, J)."
         )
     return ells.pop()
@@ -148,14 +172,17 @@ def _spherical_tensor(ell: int, integrals: Sequence[float], orbitals: Sequence[s
 def _angular_integrals(ell: int) -> Array:
     """a^k_abcd = ∬ Y_a Y_c(1) P_k(cos θ₁₂) Y_b Y_d(2) for k = 0, 2, …, 2l.
 
-    The product quadrature is exact for these polynomials of degree ≤ 8.
+    The product quadrature is exact for these polynomials of degree ≤ 4l.
     """
-    heights, weights = np.polynomial.legendre.leggauss(5)
-    z, angle = (grid.ravel() for grid in np.meshgrid(heights, np.arange(9) * 2 * np.pi / 9))
+    rings, spokes = 2 * max(ell, 2) + 1, 4 * max(ell, 2) + 1
+    heights, weights = np.polynomial.legendre.leggauss(rings)
+    z, angle = (
+        grid.ravel() for grid in np.meshgrid(heights, np.arange(spokes) * 2 * np.pi / spokes)
+    )
     radius = np.sqrt(1 - z**2)
     points = np.stack([radius * np.cos(angle), radius * np.sin(angle), z], axis=1)
     values = real_harmonics(ell, points)
-    measure = (2 * ell + 1) * np.tile(weights, 9) / 18
+    measure = (2 * ell + 1) * np.tile(weights, spokes) / (2 * spokes)
     densities = np.einsum("p,pa,pc->pac", measure, values, values)
     legendre = np.polynomial.legendre.legvander(points @ points.T, 2 * ell)[..., ::2]
     integrals = np.einsum("pac,pqk,qbd->kabcd", densities, legendre, densities, optimize=True)

@@ -27,7 +27,7 @@ def orbital_moment(names: Sequence[str], axes: Array | None = None) -> Array:
     size = len(names)
     frames = np.broadcast_to(np.eye(3) if axes is None else axes, (size, 3, 3))
     total = np.zeros((3, size, size), complex)
-    for ell in (1, 2):
+    for ell in (1, 2, 3):
         harmonics = np.zeros((2 * ell + 1, size))
         for index, name in enumerate(names):
             if name in QUANTUM_NUMBERS and QUANTUM_NUMBERS[name][0] == ell:

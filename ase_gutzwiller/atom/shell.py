@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
+from math import ceil, floor
 from numbers import Integral
 from typing import Any
 
@@ -12,8 +13,7 @@ from ase_gutzwiller.atom.harmonics import orbital_names
 from ase_gutzwiller.atom.interactions import Interaction, interaction_from_dict
 from ase_gutzwiller.runtime.checks import atom_index, finite_number, unknown, warn_of_unit
 
-#: Five orbitals span 1024 atomic states; the correlator of six would have 15 times the elements.
-MAX_ORBITALS = 5
+MAX_ORBITALS = 7
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Shell:
     element
         Chemical symbol.
     orbitals
-        "s", "p", "d", "t2g", "eg" or a list of orbital names. Kept as a tuple of single names.
+        "s", "p", "d", "f", "t2g", "eg" or a list of orbital names. Kept as a tuple of single names.
     interaction
         `Racah`, `Slater` or `Kanamori`.
     occupation
@@ -41,6 +41,9 @@ class Shell:
         those that have no orbitals in the model. Kept as a sorted tuple.
     ghosts
         Further quasi-particle modes for each orbital, which give satellites and Hubbard bands.
+    valences
+        (lowest, highest) bounds the shell's electron number. By default a shell of up to five
+        orbitals has all valences, and a larger one as many as have any weight.
     """
 
     element: str
@@ -53,6 +56,7 @@ class Shell:
     double_counting: Any = None
     atoms: Sequence[int] | None = None
     ghosts: int = 0
+    valences: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
         if self.element not in chemical_symbols:
@@ -69,6 +73,7 @@ class Shell:
         if self.double_counting is not None:
             checked["double_counting"] = DoubleCounting.parse(self.double_counting)
         checked["ghosts"] = parse_ghosts(self.ghosts)
+        checked["valences"] = parse_valences(self.valences, len(names), checked.get("occupation"))
         if self.atoms is not None:
             checked["atoms"] = _parse_atoms(self.atoms)
         for name, value in checked.items():
@@ -115,6 +120,7 @@ class Shell:
             "double_counting": self.double_counting and self.double_counting.todict(),
             **({} if self.atoms is None else {"atoms": list(self.atoms)}),
             **({"ghosts": self.ghosts} if self.ghosts else {}),
+            **({} if self.valences is None else {"valences": list(self.valences)}),
         }
 
     @classmethod
@@ -138,6 +144,33 @@ def parse_ghosts(given: Any) -> int:
     return int(given)
 
 
+def parse_valences(given: Any, orbitals: int, occupation: float | None) -> tuple[int, int] | None:
+    """The window, which must hold the `occupation` if that is known."""
+    if given is None:
+        return None
+    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
+    if len(values) != 2 or any(isinstance(v, bool) or not isinstance(v, Integral) for v in values):
+        raise TypeError(f"valences must be two whole numbers, such as (0, 3); got {given!r}.")
+    low, high, modes = int(values[0]), int(values[1]), 2 * orbitals
+    if not 0 <= low < high <= modes:
+        raise ValueError(
+            f"valences={given!r} must be a lower and a higher electron number between 0 and "
+            f"{modes}. Electrons can't hop with fewer than two valences."
+        )
+    if occupation is not None and not holds(low, high, modes, occupation):
+        around = max(ceil(occupation) - 2, 0), min(floor(occupation) + 2, modes)
+        raise ValueError(
+            f"valences={given!r} can't hold {occupation:g} electrons, which need a valence on "
+            f"each side: use {around}, or leave valences out."
+        )
+    return low, high
+
+
+def holds(low: float, high: float, modes: float, occupation: float) -> bool:
+    """At an edge the number could not fluctuate, which is right only for a full or empty shell."""
+    return low < occupation < high or occupation == low == 0 or occupation == high == modes
+
+
 def _parse_atoms(given: Any) -> tuple[int, ...]:
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
         raise TypeError(f"A shell's atoms must be a list of indices such as [0, 2]; got {given!r}.")
@@ -156,7 +189,7 @@ def check_interaction(interaction: object, orbitals: Sequence[str]) -> None:
         )
     if len(orbitals) > MAX_ORBITALS:
         raise ValueError(
-            f"A shell holds at most {MAX_ORBITALS} orbitals (f shells are not supported), got "
+            f"A shell holds at most {MAX_ORBITALS} orbitals, got "
             f"{len(orbitals)}: correlate fewer orbitals."
         )
     interaction._tensor(orbitals)

@@ -1,4 +1,4 @@
-"""The multiplets of a shell, by name."""
+"""The terms of a shell of up to five orbitals, by name."""
 
 from collections.abc import Iterator, Sequence
 from itertools import permutations, product
@@ -7,10 +7,10 @@ import numpy as np
 
 from ase_gutzwiller.atom.fock import electron_numbers, one_body
 from ase_gutzwiller.atom.harmonics import GROUPS, QUANTUM_NUMBERS, rotation_matrix
+from ase_gutzwiller.atom.multiplets import LETTERS, SUPERSCRIPTS, half_integer
 from ase_gutzwiller.atom.operators import orbital_moment, spin_moment
 from ase_gutzwiller.numerics.arrays import Array, dagger
 
-_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶"
 #: Characters of the cubic group's representations under the quarter and third turns.
 _CUBIC = {"A1": (1, 1), "A2": (-1, 1), "E": (0, -1), "T1": (1, 0), "T2": (-1, 0)}
 _CUBIC_DIMENSIONS = {"A1": 1, "A2": 1, "E": 2, "T1": 3, "T2": 3}
@@ -32,7 +32,7 @@ def term_spaces(names: Sequence[str], basis: Array) -> Iterator[tuple[int, str, 
         orbital, letters = 0 * spin_squared, {}
     else:
         orbital = _squared(dagger(basis) @ orbital_moment(names) @ basis)
-        letters = {ell * (ell + 1.0): letter for ell, letter in enumerate("SPDFGHI")}
+        letters = {ell * (ell + 1.0): letter for ell, letter in enumerate(LETTERS)}
     # The spin's steps are so wide that one eigenvalue names both quantum numbers.
     label = 1000 * spin_squared + orbital
     for number in range(len(basis) + 1):
@@ -43,9 +43,9 @@ def term_spaces(names: Sequence[str], basis: Array) -> Iterator[tuple[int, str, 
             multiplicity = round(np.sqrt(1 + abs(value) / 250))
             rest = round(value - 250 * (multiplicity**2 - 1), 4)
             if letters:
-                name = _SUPERSCRIPTS[multiplicity] + letters[rest]
+                name = SUPERSCRIPTS[multiplicity] + letters[rest]
             else:
-                name = f"S={multiplicity // 2}" if multiplicity % 2 else f"S={multiplicity - 1}/2"
+                name = f"S={half_integer(multiplicity - 1)}"
             yield number, name, states, vectors[:, values == value]
 
 

@@ -279,6 +279,14 @@ def check_axes(
     directed = split | {kind for kind, each in examples.items() if not is_isotropic(each)}
     dependent = [each for each in placements if each.kind in directed]
     broken, anisotropic = _lacking_symmetry(dependent, operations)
+    if cut := [
+        each for each in placements if each in broken and each.shell.orbitals[0] in GROUPS["f"]
+    ]:
+        raise ValueError(
+            f"The symmetry of {_listed(cut)} mixes the shell's {', '.join(cut[0].shell.orbitals)} "
+            'with other f orbitals, so they are no shell of their own. Correlate the whole "f" '
+            "shell, or a set that the site's rotations keep."
+        )
     on_d = [each for each in placements if _holds_d(each)]
     fields = _fields(atoms, hamiltonian, model, {each.atom for each in on_d})
     shares = {each: fields[each.atom].share(np.eye(3)) for each in on_d if each.atom in fields}

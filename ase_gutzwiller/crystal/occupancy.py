@@ -7,6 +7,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_gutzwiller.atom.double_counting import CHOICES
+from ase_gutzwiller.atom.shell import holds
 from ase_gutzwiller.crystal.parameters import Parameters
 from ase_gutzwiller.crystal.placement import Placement
 from ase_gutzwiller.engine.options import check_electrons
@@ -56,6 +57,7 @@ def check_occupations(placements: Sequence[Placement], orbitals: int, electrons:
             f"{electrons:g} electrons carry at most {largest:g}. Change moment or electrons."
         )
     _check_initial_occupations(placements, orbitals, electrons)
+    _check_valences(placements, orbitals, electrons)
     if all_correlated(placements, orbitals):
         return
     for each in placements:
@@ -66,6 +68,18 @@ def check_occupations(placements: Sequence[Placement], orbitals: int, electrons:
                 "model's levels already hold its mean interaction. Give the Shell an occupation, "
                 f"or choose a double counting: double_counting={CHOICES}."
             )
+
+
+def _check_valences(placements: Sequence[Placement], orbitals: int, electrons: float) -> None:
+    bounds = [each.shell.valences or (0, 2 * len(each.orbitals)) for each in placements]
+    low, high = np.sum([(0, 0), *bounds], axis=0)
+    room = 2 * (orbitals - sum(len(each.orbitals) for each in placements))
+    if not holds(low, high + room, 2 * orbitals, electrons):
+        raise ValueError(
+            f"The shells' valences can't hold the cell's {electrons:g} electrons: with the other "
+            f"orbitals they allow more than {low} and fewer than {high + room}. Widen valences=, "
+            "or leave it out."
+        )
 
 
 def _check_initial_occupations(

@@ -46,7 +46,7 @@ _DEFAULT_OCCUPATIONS = Occupations("gaussian", 0.05)
 _INSTEAD = {
     keyword: advice
     for keywords, advice in {
-        "u j zeta interaction double_counting ghosts": (
+        "u j zeta interaction double_counting ghosts valences": (
             "It belongs to a shell, as in shells=[Shell('Ni', 'd', Slater(U, J), occupation=8.8)]."
         ),
         "smearing sigma width": "Use occupations={'name': 'gaussian', 'width': eV}.",
@@ -128,9 +128,16 @@ class Parameters:
             )
 
     @property
+    def _all_shells(self) -> tuple[Shell, ...]:
+        return (self.model.shells if self.shells is None else self.shells) or ()
+
+    @property
     def has_ghosts(self) -> bool:
-        shells = self.model.shells if self.shells is None else self.shells
-        return any(each.ghosts for each in shells or ())
+        return any(each.ghosts for each in self._all_shells)
+
+    @property
+    def has_windows(self) -> bool:
+        return any(each.valences or len(each.orbitals) > 5 for each in self._all_shells)
 
     def refuse_ghosts(self, name: str) -> None:
         if self.has_ghosts or (self.temperature and self.correlator.renormalises):

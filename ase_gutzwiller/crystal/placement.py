@@ -182,4 +182,6 @@ def _remedy(shell: Shell, names: Sequence[str], model: Model, has_unplaced: bool
         return "Choose among these, or turn hybrids into s, p and d with model.in_harmonics()."
     if all(name in QUANTUM_NUMBERS for name in names):
         return f"Choose among these. If they are misnamed, name them with {naming}."
-    return f"A shell holds s, p or d orbitals: if that is what these are, name them with {naming}."
+    return (
+        f"A shell holds s, p, d or f orbitals: if that is what these are, name them with {naming}."
+    )

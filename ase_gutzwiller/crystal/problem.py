@@ -31,17 +31,19 @@ from ase_gutzwiller.crystal.occupancy import (
 from ase_gutzwiller.crystal.parameters import Parameters, follows_atoms
 from ase_gutzwiller.crystal.placement import Placement, atom_kinds, passed_over, place_shells
 from ase_gutzwiller.crystal.sites import keeps_shells, make_constraints, make_sites
+from ase_gutzwiller.engine.embedding.correlators import HARTREE_FOCK
 from ase_gutzwiller.engine.functional.energy import Functional
 from ase_gutzwiller.engine.functional.paired import PairedFunctional
 from ase_gutzwiller.engine.ghosts.problem import needs_ghost_solver
 from ase_gutzwiller.engine.lattice.base import batches
 from ase_gutzwiller.engine.lattice.mesh import MeshLattice
+from ase_gutzwiller.engine.options import checked_correlator
 from ase_gutzwiller.engine.variables.gap import check_unpolarised, starting_gap
 from ase_gutzwiller.engine.variables.ghosts import ghost_layout
 from ase_gutzwiller.engine.variables.invariants import coordinates
 from ase_gutzwiller.engine.variables.layout import Layout
 from ase_gutzwiller.engine.variables.nambu import nambu_problem
-from ase_gutzwiller.engine.variables.site import transported
+from ase_gutzwiller.engine.variables.site import Site, transported
 from ase_gutzwiller.models.bloch import BlochMatrices
 from ase_gutzwiller.models.bonds import check_structure
 from ase_gutzwiller.models.model import Model
@@ -138,6 +140,12 @@ class Problem:
         hold = parameters.hold_directions and not parameters.restricted
         hold &= not (self.has_own_spinors and own is not None and np.abs(own).max() > 0.02)
         self._holds_directions = hold
+        self.sites = self._with_likely_occupations()
+        correlator = checked_correlator(
+            parameters.correlator, self.sites, parameters.pairing is not None
+        )
+        if correlator is not parameters.correlator:
+            self.parameters = parameters = replace(parameters, correlator=correlator)
         self._lay_out()
         self.needs_ghost_solver = needs_ghost_solver(
             self.sites,
@@ -145,10 +153,44 @@ class Problem:
             parameters.temperature,
             parameters.restricted,
             parameters.pairing is not None,
+            self._half_bandwidth_if_all_correlated(),
         )
         layout = ghost_layout(self.layout, ()) if self.needs_ghost_solver else self.layout
         self.memory_estimate.check(Layout(layout.orbitals, spin, ()))
-        self.memory_estimate.check(self.layout, parameters.correlator)
+        is_selected = self.needs_ghost_solver and any(site.is_large for site in self.sites)
+        self.memory_estimate.check(self.layout, HARTREE_FOCK if is_selected else correlator)
+
+    def _with_likely_occupations(self) -> list[Site]:
+        """Large shells need one for their valence window."""
+        if not any(site.is_large for site in self.sites):
+            return self.sites
+        sites = []
+        for site, first, bare in zip(
+            self.sites, self._firsts, self._bare_occupations(), strict=True
+        ):
+            scheme = first.shell.double_counting
+            nominal = scheme.value if scheme and scheme.name == "nominal" else None
+            started = None if site.density is None else float(np.trace(site.density).real)
+            known = [each for each in (site.occupation, started, nominal) if each is not None]
+            sites.append(site.changed(likely_occupation=round([*known, bare][0], 9)))
+        return sites
+
+    def _bare_occupations(self) -> list[float]:
+        spin = "paramagnet" if self.hamiltonian.spin == "none" else self.hamiltonian.spin
+        layout = Layout(len(self.bare.orbitals), spin, ())
+        scheme, cell = Occupations("gaussian", 0.1), self.atoms.cell.array
+        lattice = MeshLattice(layout, self.electrons, self.hamiltonian, self.mesh, scheme, cell)
+        filling = np.diag(layout.spinor_matrix(lattice.solve(np.zeros(0)).matrices[0])).real
+        filling = filling.reshape(2, -1).sum(axis=0)
+        return [
+            float(np.mean([filling[image.orbitals].sum() for image in site.images]))
+            for site in self.sites
+        ]
+
+    def _half_bandwidth_if_all_correlated(self) -> float:
+        if not (self.layout.all_correlated and any(site.is_large for site in self.sites)):
+            return np.inf
+        return self.lattice(self.mesh, self.parameters.occupations).half_bandwidth
 
     def _model_hamiltonian(self) -> TightBinding:
         return self.parameters.model._tight_binding(self.atoms)

@@ -126,7 +126,9 @@ class LinearResponse:
         self._is_outside[iterate.functional.layout.shell_rows] = False
         # An orbital on no atom counts as at the origin.
         self._orbital_places = np.vstack([self.places, np.zeros(3)])[self._owners]
-        is_odd = np.array([each.name in ORBITALS[1] for each in self.problem.bare.orbitals])
+        is_odd = np.array(
+            [each.name in ORBITALS[1] + ORBITALS[3] for each in self.problem.bare.orbitals]
+        )
         self._bands = QuasiParticleBands(iterate.bands, self._orbital_places, is_odd)
         self._wedges: OrderedDict[tuple[bool, bytes], Wedge] = OrderedDict()
         self._lock, self._points = Lock(), {False: self._symmetric(np.zeros(3))}

@@ -135,6 +135,7 @@ def make_sites(
                 moment=moment,
                 occupation=shell.occupation,
                 ghosts=shell.ghosts,
+                valences=shell.valences,
             )
         )
         rows = [np.append(image.orbitals, image.orbitals + len(onsite) // 2) for image in images]

@@ -113,7 +113,7 @@ class State(Result):
             functional = self._problem().functional
             maxiter = self._parameters.maxiter
             try:
-                if self._has_ghosts:
+                if self._ghost_shells:
                     bands = self.eigenvalues, self.fermi_level
                     return ghost_mott_gap(functional, self._ghost_shells, *bands, maxiter)
                 return mott_gap(functional, self._shell_matrices(), maxiter)

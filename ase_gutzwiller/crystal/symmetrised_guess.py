@@ -39,6 +39,7 @@ def symmetrised_guess(problem: Problem, settings: Settings) -> WarmStart | None:
     """None where it would not pay, would lose an orbital start, or fails."""
     has_large_shell = any(len(site.names) > 3 for site in problem.sites)
     is_costly = has_large_shell and problem.layout.size > _FEWEST_UNKNOWNS
+    is_costly &= not any(site.is_large or site.valences for site in problem.sites)
     if not (is_costly and problem.parameters.correlator.renormalises):
         return None
     if problem.hamiltonian.spin == "spinor" or problem.parameters.initial_occupations is not None:

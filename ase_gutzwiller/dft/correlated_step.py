@@ -10,7 +10,7 @@ from ase_gutzwiller.crystal.symmetrised_guess import symmetrised_guess
 from ase_gutzwiller.dft.problem import DFTProblem
 from ase_gutzwiller.engine.functional.energy import Iterate
 from ase_gutzwiller.engine.ghosts.equations import GhostIterate
-from ase_gutzwiller.engine.ghosts.problem import GhostProblem
+from ase_gutzwiller.engine.ghosts.problem import GhostProblem, origin_functional
 from ase_gutzwiller.engine.ghosts.search import ghost_search
 from ase_gutzwiller.engine.ghosts.starts import start_of, warm_start
 from ase_gutzwiller.engine.solver.descent import Settings
@@ -67,6 +67,7 @@ class CorrelatedStep:
         self, problem: DFTProblem, settings: Settings, is_near: bool
     ) -> tuple[Iterate, bool]:
         functional = problem.functional
+        functional = origin_functional(functional) if problem.needs_ghost_solver else functional
         iterate = None
         if self.start is not None and problem.sites:
             start = replace(self.start, outside=np.zeros(problem.layout.orbitals))

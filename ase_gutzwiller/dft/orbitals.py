@@ -22,7 +22,7 @@ def atomic_orbitals(atoms: Atoms, species: Sequence[Species]) -> tuple[Orbital, 
     orbitals = []
     for atom, each in enumerate(species):
         for state in each.states:
-            is_named = state is each.outermost(state.ell) and state.ell < len(ORBITALS)
+            is_named = state is each.outermost(state.ell)
             names = ORBITALS[state.ell] if is_named else [state.label] * (2 * state.ell + 1)
             own = axes.get(atom, np.eye(3)) if state.ell > 1 else np.eye(3)
             orbitals += [Orbital(atom, name, own) for name in names]

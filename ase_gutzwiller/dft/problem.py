@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from ase import Atoms
+from ase.data import atomic_numbers
 
 from ase_gutzwiller.atom.harmonics import GROUPS, QUANTUM_NUMBERS
 from ase_gutzwiller.crystal.parameters import Parameters
@@ -73,6 +74,20 @@ class DFTProblem(Problem):
         rows = [row for each in placements for row in each.orbitals]
         rows += sorted(set(range(len(free.orbitals))) - set(rows))
         return replace(free, orbitals=tuple(free.orbitals[row] for row in rows))
+
+    def _bare_occupations(self) -> list[float]:
+        """The bands are not known yet. Lanthanides are trivalent, but for Eu and Yb."""
+        counts = [
+            atomic_numbers[site.element] - 57 + (site.element in ("Eu", "Yb"))
+            for site in self.sites
+        ]
+        return [
+            float(np.clip(count + 0.1, 0, 14)) if site.names[0] in GROUPS["f"] else site.modes / 2
+            for site, count in zip(self.sites, counts, strict=True)
+        ]
+
+    def _half_bandwidth_if_all_correlated(self) -> float:
+        return np.inf
 
     def _check_hopping(self) -> None:
         """The bands are not known yet."""

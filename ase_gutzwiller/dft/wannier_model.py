@@ -149,7 +149,7 @@ def _bands_below(source: FixedPotential, found: Sequence[_States]) -> int:
 def _chosen_orbitals(
     source: FixedPotential, found: Sequence[_States], weights: Array, first: int
 ) -> Array:
-    """The shells' alone if those hold all occupied bands, or else all s, p and d above `first`."""
+    """The shells' alone if those hold all occupied bands, or else all above `first`."""
     correlated = source.correlated
     shares = [np.abs(_orthonormal(each.amplitudes, correlated)) ** 2 for each in found]
     if all(
@@ -162,7 +162,7 @@ def _chosen_orbitals(
     states = [state for state, _ in quantum_numbers(species, source.orbitals)]
     # All orbitals of one state go together, on all atoms of its element.
     is_deep = {each: below[[s is each for s in states]].mean() > 0.5 for each in set(states)}
-    is_chosen = [not is_deep[each] and each.ell < len(ORBITALS) for each in states]
+    is_chosen = [not is_deep[each] for each in states]
     return np.flatnonzero(is_chosen | (np.arange(len(states)) < correlated))
 
 

@@ -7,7 +7,13 @@ import numpy as np
 from ase_gutzwiller.engine.embedding.base import AtomicState
 from ase_gutzwiller.engine.ghosts.equations import GhostIterate
 from ase_gutzwiller.engine.ghosts.starts import solution_shells
-from ase_gutzwiller.engine.observables import FinalBands, local_terms, named_fields, shell_result
+from ase_gutzwiller.engine.observables import (
+    FinalBands,
+    local_terms,
+    named_fields,
+    shell_result,
+    window_errors,
+)
 from ase_gutzwiller.engine.result import FrozenMap, ShellResult
 from ase_gutzwiller.engine.variables.constraints import ELECTRONS
 from ase_gutzwiller.engine.variables.ghosts import GhostShell, atomic_part, low_energy_modes
@@ -45,7 +51,7 @@ def ghost_observables(iterate: GhostIterate, normal: GhostIterate | None = None)
         "smallest_gap": 0.0,
         "condensation_energy": 0.0,
         "kT": problem.temperature,
-        "truncation_error": iterate.truncation,
+        "truncation_error": iterate.truncation + window_errors(problem.plain, states),
     }
     if problem.is_paired:
         found["smallest_gap"] = float(np.abs(iterate.bands.energies).min())

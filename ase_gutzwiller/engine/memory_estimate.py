@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ase_gutzwiller.engine.embedding.atom import FockAtom, LocalHamiltonian
 from ase_gutzwiller.engine.embedding.correlators import Correlator
+from ase_gutzwiller.engine.embedding.valences import first_window, most_phi_size, phi_size
 from ase_gutzwiller.engine.variables.layout import Layout
 from ase_gutzwiller.engine.variables.site import Site
 from ase_gutzwiller.runtime.memory import memory_limit, ranks_here, require_memory
@@ -26,7 +26,7 @@ def check_memory(layout: Layout, correlator: Correlator, others: Needs, copies: 
     if copies * sum(most.values()) <= memory_limit():
         return
     needs = others | _shells(
-        layout, correlator, lambda site: FockAtom.of(LocalHamiltonian.of(site)).interaction.nbytes
+        layout, correlator, lambda site: 8 * phi_size(site, first_window(site))
     )
     require_memory({reason: copies * size for reason, size in needs.items()})
 
@@ -44,7 +44,7 @@ def _shells(layout: Layout, correlator: Correlator, phi_bytes: Callable[[Site], 
     owned, busy = solved_here / len(sites) / local, min(solved_here / local, worker_count())
     held = working = 0.0
     for first, *others in kinds.values():
-        phi = phi_bytes(first)
+        phi = phi_bytes(first) if correlator.renormalises or not first.is_large else 0
         held += (1 + len(others)) * phi * (3 + 20 * owned * correlator.renormalises)
         if correlator.renormalises:
             response = 7 * sum(first.invariants.sizes) * _common_valences(first)
@@ -52,6 +52,8 @@ def _shells(layout: Layout, correlator: Correlator, phi_bytes: Callable[[Site], 
     kind = "paired shell" if layout.nambu else "shell"
     label = f"{len(sites)} inequivalent {kind}{'s' * (len(sites) > 1)}"
     keep_symmetry = "Keep more symmetry, or correlate fewer atoms or orbitals (t2g in place of d)."
+    if any(site.is_large for site in sites):
+        keep_symmetry = 'Keep more symmetry, give fewer valences=, or use correlator="general".'
     return {
         (f"the atomic states of {label}", keep_symmetry): held + working,
         (f"the {layout.size} unknowns of {label}", keep_symmetry): 50.0 * layout.size**2,
@@ -60,13 +62,14 @@ def _shells(layout: Layout, correlator: Correlator, phi_bytes: Callable[[Site], 
 
 def _most_phi_bytes(site: Site) -> int:
     """A complex φ that keeps only N, or with pairing its parity. Its true blocks take time."""
-    modes = site.physical_modes
-    return 8 * 4**modes if site.doubling > 1 else 16 * comb(2 * modes, modes)
+    return 8 * (
+        4**site.physical_modes if site.doubling > 1 else most_phi_size(site, first_window(site))
+    )
 
 
 def _common_valences(site: Site) -> float:
     """The share of φ that the response keeps when it leaves out the rare valences."""
-    if site.doubling > 1:
+    if site.doubling > 1 or site.is_large:
         return 1.0
     if site.occupation is None:
         return 0.7

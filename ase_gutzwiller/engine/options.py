@@ -1,8 +1,12 @@
 """The arguments that the calculator and `solve_model` share."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral
 
+from ase_gutzwiller.engine.embedding.correlators import Correlator
+from ase_gutzwiller.engine.variables.site import Site
 from ase_gutzwiller.runtime.checks import finite_number, unknown, warn_of_unit
 from ase_gutzwiller.zone.occupations import Occupations
 
@@ -68,6 +72,28 @@ def thermal_occupations(temperature: float, given: Occupations | None) -> Occupa
             "occupations=."
         )
     return thermal
+
+
+def checked_correlator(
+    correlator: Correlator, sites: Sequence[Site], is_paired: bool
+) -> Correlator:
+    """The one to use. Raises if valence windows don't go with the other arguments."""
+    has_windows = any(site.valences or site.is_large for site in sites)
+    if has_windows and is_paired:
+        raise ValueError(
+            "Pairing needs all valences of a shell, which only up to five orbitals can have. "
+            "Leave out valences=, correlate fewer orbitals, or leave out pairing=."
+        )
+    is_bounded = any(site.valences for site in sites)
+    if is_bounded and not correlator.renormalises:
+        warnings.warn(
+            "Hartree–Fock theory can't bound a shell's valence, so valences= has no effect.",
+            stacklevel=3,
+        )
+    if has_windows and not (is_bounded or any(site.tensor.any() or site.ghosts for site in sites)):
+        # Free electrons have P = 1 with every correlator, which no window would hold.
+        return replace(correlator, space=None)
+    return correlator
 
 
 def check_electrons(electrons: object, states: int) -> float:

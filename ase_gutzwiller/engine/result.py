@@ -1,7 +1,7 @@
 """The frozen outcome of a calculation. Matrices run over spin-orbitals, all up before all down."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_gutzwiller.atom.fock import electron_numbers
-from ase_gutzwiller.atom.harmonics import GROUPS
+from ase_gutzwiller.atom.harmonics import GROUPS, is_whole_shell
+from ase_gutzwiller.atom.multiplets import LETTERS, SUPERSCRIPTS, half_integer, multiplet_weights
 from ase_gutzwiller.atom.operators import spin_moment
 from ase_gutzwiller.atom.terms import term_spaces
 from ase_gutzwiller.engine.embedding.base import AtomicState
+from ase_gutzwiller.engine.embedding.valences import edge_weights
 from ase_gutzwiller.engine.self_energy import checked_energies, inverse_propagator
 from ase_gutzwiller.engine.variables.ghosts import GhostShell, low_energy_modes
 from ase_gutzwiller.engine.variables.nambu import nambu_matrix
@@ -176,12 +177,51 @@ class ShellResult(Frozen):
     @property
     def valence_probabilities(self) -> Array:
         """The probability of each electron number 0…2n."""
-        numbers = electron_numbers(2 * len(self.orbitals))
-        return frozen(np.bincount(numbers, self._atomic.many_body.diagonal().real))
+        return frozen(self._atomic.valence_probabilities)
+
+    @property
+    def valences(self) -> tuple[int, int]:
+        """The lowest and the highest electron number that the shell was allowed."""
+        window = self._atomic.window or range(2 * len(self.orbitals) + 1)
+        return window[0], window[-1]
+
+    @property
+    def edge_weight(self) -> float:
+        """The probability of the `valences` beyond which others were left out."""
+        return sum(edge_weights(self.valence_probabilities, self._atomic.window))
+
+    @cached_property
+    def multiplet_probabilities(self) -> Mapping[int, Mapping[str, float]]:
+        """The probability of each J multiplet, by electron number and name: `[1]["²F5/2"]`."""
+        if not is_whole_shell(self.orbitals):
+            raise ValueError(
+                "Only a whole s, p, d or f shell has L and J. Use term_probabilities for "
+                f"{', '.join(self.orbitals)}."
+            )
+        return self._by_name(lambda s, ell, j: SUPERSCRIPTS[s + 1] + LETTERS[ell] + half_integer(j))
+
+    @cached_property
+    def _multiplet_weights(self) -> dict[int, dict[tuple[int, int, int], float]]:
+        names, atomic = self.orbitals, self._atomic
+        return multiplet_weights(names, atomic.orbitals, atomic.many_body, is_whole_shell(names))
+
+    def _by_name(self, name: Callable[[int, int, int], str]) -> Mapping[int, Mapping[str, float]]:
+        found: dict[int, dict[str, float]] = {number: {} for number in self._multiplet_weights}
+        for number, weights in self._multiplet_weights.items():
+            for key, weight in weights.items():
+                found[number][name(*key)] = found[number].get(name(*key), 0.0) + weight
+        return FrozenMap({number: FrozenMap(terms) for number, terms in found.items()})
 
     @cached_property
     def term_probabilities(self) -> Mapping[int, Mapping[str, float]]:
-        """The probability of each term, by electron number and name: `[8]["³F"]`."""
+        """The probability of each term, by electron number and name: `[8]["³F"]`.
+
+        A shell of more than five orbitals lists only the valences that have any weight.
+        """
+        if len(self.orbitals) > 5 and is_whole_shell(self.orbitals):
+            return self._by_name(lambda s, ell, j: SUPERSCRIPTS[s + 1] + LETTERS[ell])
+        if len(self.orbitals) > 5:
+            return self._by_name(lambda s, ell, j: f"S={half_integer(s)}")
         many_body = self._atomic.many_body.toarray()
         found: dict[int, dict[str, float]] = {}
         for number, name, states, vectors in term_spaces(self.orbitals, self._atomic.orbitals):
@@ -221,7 +261,7 @@ class Result(Frozen):
     _: KW_ONLY
     #: The physical temperature in eV; 0 without one.
     kT: float = 0.0
-    #: An estimate of how far selected CI leaves the energy too high, in eV; 0 if nothing was cut.
+    #: An estimate of how far selected CI and valence windows leave the energy too high, in eV.
     truncation_error: float = 0.0
 
     @property
@@ -300,11 +340,18 @@ def _shell_lines(shell: ShellResult) -> list[str]:
     for name, vector in (("spin", shell.spin_moment), ("orbital", shell.orbital_moment)):
         if np.abs(vector).max() > 5e-6:
             lines.append(f"  {name} moment ({', '.join(f'{x:z.5f}' for x in vector)}) μB")
-    lines.append("  orbital      n up   n down     Z up   Z down   η up/eV η down/eV")
+    width = max(8, *(len(name) + 1 for name in shell.orbitals))
+    lines.append(f"  {'orbital':<{width}}     n up   n down     Z up   Z down   η up/eV η down/eV")
     matrices = shell.density_matrix, shell.quasiparticle_weight, shell._low_energy_levels
     columns = np.array([np.diag(matrix).real for matrix in matrices]).reshape(6, -1)
     for name, row in zip(shell.orbitals, columns.T, strict=True):
         numbers = [f"{x:z9.5f}" for x in row[:4]] + [f"{x:z10.5f}" for x in row[4:]]
-        lines.append(f"  {name:<8}{''.join(numbers)}")
+        lines.append(f"  {name:<{width}}{''.join(numbers)}")
     valences = [f"{n}: {p:.4f}" for n, p in enumerate(shell.valence_probabilities) if p > 5e-5]
-    return [*lines, "  valences  " + "  ".join(valences)]
+    lines.append("  valences  " + "  ".join(valences))
+    if shell._atomic.window is not None:
+        low, high = shell.valences
+        lines.append(
+            f"  window    {low} to {high}, with a weight of {shell.edge_weight:.1e} at its edges"
+        )
+    return lines

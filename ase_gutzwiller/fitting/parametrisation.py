@@ -24,6 +24,7 @@ from ase_gutzwiller.models.slater_koster.parameters import (
     Hoppings,
     Species,
     both_ways,
+    check_no_f,
     element,
     needed_integrals,
     split_pair,
@@ -169,6 +170,7 @@ def _expand(given: str | Sequence[str]) -> tuple[str, ...]:
     words = given.split() if isinstance(given, str) else list(given)
     groups = [part for word in words for part in (word if set(word) <= set("spdf") else [word])]
     names = orbital_names(groups) if groups else ()
+    check_no_f(names)
     return tuple(name for name in QUANTUM_NUMBERS if name in names)
 
 

@@ -159,7 +159,7 @@ def _from_model(model: Model, atoms: Atoms | None, kpts: Any) -> Bands:
     character: dict[str, Array] = {}
     for index, orbital in enumerate(hamiltonian.orbitals):
         if orbital.atom is not None and orbital.name in QUANTUM_NUMBERS:
-            label = f"{atoms.symbols[orbital.atom]} {LETTERS[QUANTUM_NUMBERS[orbital.name][0]]}"
+            label = f"{atoms.symbols[orbital.atom]} {'spdf'[QUANTUM_NUMBERS[orbital.name][0]]}"
             character[label] = character.get(label, 0.0) + np.abs(vectors[:, index]) ** 2
     return replace(bands, energies=energies, character=character)
 

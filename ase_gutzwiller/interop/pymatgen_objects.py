@@ -42,14 +42,15 @@ def band_structure(state: State, path: BandPath) -> BandStructureSymmLine:
     kpts = np.concatenate(segments)
     bands = projected_bands(state, BandPath(path.cell, kpts))
     channels, points, count = bands.energies.shape
-    weights = np.zeros((channels, count, points, len(_COLUMNS), len(atoms)))
+    columns = 16 if any(each.name in ORBITALS[3] for each in bands.labels) else 9
+    weights = np.zeros((channels, count, points, columns, len(atoms)))
     left_out = []
     for index, label in enumerate(bands.labels):
         if label.atom is None or label.name not in _COLUMNS:
             left_out.append(label)
         else:
             weights[..., _COLUMNS[label.name], label.atom] += bands._values[..., 0, index].mT
-    _warn_of(state, left_out, "s, p and d orbitals on atoms", "projected_bands")
+    _warn_of(state, left_out, "s, p, d and f orbitals on atoms", "projected_bands")
     spins = (Spin.up, Spin.down)[:channels]
     labels: dict[str, Any] = {_latex(name): point for name, point in corners.items()}
     gap = known_gap(state) if state._is_localised else 0.0

@@ -11,7 +11,7 @@ from ase_gutzwiller.atom.harmonics import GROUPS, orbital_names
 from ase_gutzwiller.atom.shell import MAX_ORBITALS
 from ase_gutzwiller.numerics.arrays import Array, dagger, frozen, real_if_close
 
-_SHELL_OF_SIZE = {1: "s", 2: "eg", 3: "t2g", 5: "d"}
+_SHELL_OF_SIZE = {1: "s", 2: "eg", 3: "t2g", 5: "d", 7: "f"}
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
@@ -54,7 +54,7 @@ class Semicircular(ModelLattice):
     Parameters
     ----------
     orbitals
-        A count, or names as in `Shell`. 1, 2, 3 and 5 stand for s, eg, t2g and d.
+        A count, or names as in `Shell`. 1, 2, 3, 5 and 7 stand for s, eg, t2g, d and f.
     half_width
         D in eV: one number, or one for each orbital.
     onsite
@@ -166,9 +166,7 @@ def _names(orbitals: int | str | Sequence[str]) -> tuple[str, ...]:
     if isinstance(orbitals, Integral) and not isinstance(orbitals, bool):
         count = int(orbitals)
         if not 1 <= count <= MAX_ORBITALS:
-            raise ValueError(
-                f"Choose 1 to {MAX_ORBITALS} orbitals (f shells are not supported), got {count}."
-            )
+            raise ValueError(f"Choose 1 to {MAX_ORBITALS} orbitals, got {count}.")
         if count in _SHELL_OF_SIZE:
             return GROUPS[_SHELL_OF_SIZE[count]]
         return tuple(f"orbital{index}" for index in range(count))

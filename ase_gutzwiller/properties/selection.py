@@ -55,7 +55,7 @@ class Projected(Frozen):
     ) -> Array:
         """The sum over the orbitals that meet all conditions; each may be a list.
 
-        `orbitals` is "s", "p", "d", "t2g", "eg" or a name from `labels`. `spin` is "up" or "down"
+        `orbitals` is "s", "p", "d", "f", "t2g", "eg" or a name from `labels`. `spin` is "up" or "down"
         along the moments' common axis, or a Cartesian direction; None sums over both spins.
         """
         sums = self._values @ self._mask(orbitals, atom, element)
@@ -147,7 +147,7 @@ class Projected(Frozen):
         found: dict[str, dict[str, Any]] = {}
         for _, element, name in self.labels:
             if name in QUANTUM_NUMBERS and element is not None:
-                shell = "spd"[QUANTUM_NUMBERS[name][0]]
+                shell = "spdf"[QUANTUM_NUMBERS[name][0]]
                 found[f"{element} {shell}"] = {"orbitals": shell, "element": element}
             else:
                 found[f"{element or ''} {name}".strip()] = {"orbitals": name, "element": element}

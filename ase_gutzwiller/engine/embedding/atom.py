@@ -91,10 +91,10 @@ class FockAtom:
     interaction: Array
 
     @classmethod
-    def of(cls, local: LocalHamiltonian, blocks: FockBlocks | None = None) -> "FockAtom":
+    def of(cls, local: LocalHamiltonian, valences: range | None = None) -> "FockAtom":
         """By default on all Fock states."""
-        blocks = blocks or local.fock_blocks()
-        interaction = blocks.from_sparse(two_body(local.tensor))
+        blocks = local.fock_blocks(valences)
+        interaction = blocks.from_sparse(two_body(local.tensor, valences))
         return cls(local, blocks, interaction.astype(local.bases.general.dtype))
 
     @property
@@ -106,14 +106,13 @@ class FockAtom:
         """The electron number of each Fock state."""
         return electron_numbers(self.blocks.modes)[self.blocks.states]
 
-    def trimmed(self, phi: Array, lost: float) -> tuple["FockAtom", Array]:
-        """The atom and φ without the outer valences that together weigh less than `lost`."""
+    def trimmed(self, phi: Array, lost: float) -> "FockAtom":
+        """Without the outer valences that together weigh less than `lost` in φ."""
         numbers = self.numbers[self.blocks.left]
         running = np.cumsum(np.bincount(numbers, np.abs(phi) ** 2))
         first, last = np.searchsorted(running, [lost / 2, running[-1] - lost / 2]).tolist()
-        kept = (first <= numbers) & (numbers <= last)
         blocks = self.local.fock_blocks(range(first, last + 1))
-        return FockAtom(self.local, blocks, self.interaction[kept]), phi[kept]
+        return FockAtom(self.local, blocks, blocks.taken_from(self.blocks, self.interaction))
 
     def one_body(self, values: Array) -> Array:
         """The Fock operators of Hermitian coordinates (..., p_h)."""
@@ -130,6 +129,9 @@ class FockAtom:
         density = local.bases.density(self.density(many_body))
         modes = local.modes
         state = AtomicState(
-            modes @ density @ dagger(modes), self.blocks.to_sparse(many_body), local.orbitals
+            modes @ density @ dagger(modes),
+            self.blocks.to_sparse(many_body),
+            local.orbitals,
+            self.blocks.valences,
         )
         return state, float(np.vdot(self.interaction, many_body).real) / local.doubling

@@ -19,8 +19,10 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from scipy import sparse
 
+from ase_gutzwiller.atom.fock import electron_numbers
 from ase_gutzwiller.numerics.arrays import Array
 
 
@@ -94,6 +96,12 @@ class AtomicState:
     #: φφ† on the Fock states that are built from the columns of `orbitals`.
     many_body: sparse.csr_array
     orbitals: Array
+    #: The valences that were allowed; None for all.
+    window: range | None = None
+
+    @property
+    def valence_probabilities(self) -> Array:
+        return np.bincount(electron_numbers(len(self.orbitals)), self.many_body.diagonal().real)
 
 
 class SiteEnergy(Protocol):

@@ -279,12 +279,27 @@ class _Embedding:
 def _seed(model: ImpurityModel, density: Array) -> int:
     """The likeliest determinant that has the electrons of `density` in each family."""
     filling, family = np.diag(density).real[: model.modes], model.family[: model.modes]
-    seed = 0
+    is_filled = np.zeros(model.modes, bool)
     for number in set(family.tolist()):
         modes = np.flatnonzero(family == number)
-        count = round(filling[modes].sum())
-        seed += sum(1 << int(mode) for mode in modes[np.argsort(-filling[modes])][:count])
-    return seed
+        is_filled[modes[np.argsort(-filling[modes])][: round(filling[modes].sum())]] = True
+    # Electrons move between shell and bath until the shell has its likeliest number.
+    window, in_shell = (
+        model.window or range(model.physical + 1),
+        np.arange(model.modes) < model.physical,
+    )
+    wanted = np.clip(round(filling[in_shell].sum()), window[0], window[-1])
+    while excess := np.sign(is_filled[in_shell].sum() - wanted):
+        sources, targets = (
+            is_filled & (in_shell == (excess > 0)),
+            ~is_filled & (in_shell == (excess < 0)),
+        )
+        is_possible = sources[:, None] & targets & (family[:, None] == family)
+        if not is_possible.any():
+            break
+        gains = np.where(is_possible, filling - filling[:, None], -np.inf)
+        is_filled[list(np.unravel_index(gains.argmax(), gains.shape))] ^= True
+    return int(is_filled @ (1 << np.arange(model.modes)))
 
 
 def _lowest(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ase_gutzwiller.engine.embedding.atom import FockAtom, LocalHamiltonian
+from ase_gutzwiller.engine.embedding.atom import LocalHamiltonian
 from ase_gutzwiller.engine.embedding.base import SiteEnergy
 from ase_gutzwiller.engine.embedding.dual import EmbeddingEnergy
 from ase_gutzwiller.engine.embedding.exact import ExactSolver
@@ -29,11 +29,13 @@ class Correlator:
         """Whether the quasi-particles' orbitals may be turned freely."""
         return self.space is not None and not self.space.follows_density
 
-    def site_energy(self, site: Site, fields: Array, half_bandwidth: float) -> SiteEnergy:
+    def site_energy(
+        self, site: Site, fields: Array, half_bandwidth: float, valences: range | None = None
+    ) -> SiteEnergy:
         """F of one site. `fields` (f, M, M) are the operators of its constraints."""
         if self.space is None:
             return HartreeFock(site, fields)
-        solver = ExactSolver(FockAtom.of(LocalHamiltonian.of(site)), self.space)
+        solver = ExactSolver(LocalHamiltonian.of(site), self.space, valences)
         return EmbeddingEnergy(site, fields, half_bandwidth, solver)
 
     def with_pairing(self, orbitals: int) -> "Correlator":

@@ -52,8 +52,10 @@ class OneBody(NamedTuple):
 class ImpurityModel:
     """The terms that H can have. Its parameters are the coordinates of Λ, D and the levels."""
 
-    def __init__(self, local: LocalHamiltonian, bath: Invariants) -> None:
-        self.local, self.bath, self.doubling = local, bath, local.doubling
+    def __init__(
+        self, local: LocalHamiltonian, bath: Invariants, window: range | None = None
+    ) -> None:
+        self.local, self.bath, self.doubling, self.window = local, bath, local.doubling, window
         width, size = bath.general.shape[1:]
         self.physical, self.modes = size // self.doubling, (size + width) // self.doubling
         ends = np.cumsum([*bath.sizes, len(local.bases.hermitian)])
@@ -71,7 +73,7 @@ class ImpurityModel:
         #: For each mode, the number of the set of modes that it can mix with.
         self.family = connected_components(np.abs(self._matrices).max(axis=0) > 1e-9)[1]
         self._list_terms()
-        atom = two_body(local.tensor)
+        atom = two_body(local.tensor, window)
         self.dtype = np.result_type(self._matrices, atom.dtype)
         self.interaction, self.atomic_diagonal = atom, atom.diagonal().real
         self._scattering = sparse.csr_array(atom - sparse.diags_array(atom.diagonal()))
@@ -125,7 +127,7 @@ class ImpurityModel:
 
     def resembles(self, other: "ImpurityModel") -> bool:
         pairs = (self._matrices, other._matrices), (self.local.tensor, other.local.tensor)
-        return all(
+        return self.window == other.window and all(
             a.shape == b.shape and a.dtype == b.dtype and largest(a - b) < 1e-10 for a, b in pairs
         )
 
@@ -133,7 +135,7 @@ class ImpurityModel:
         return hamiltonian.on(states) + self.atomic_diagonal[states & (1 << self.physical) - 1]
 
     def chunks(self, count: int) -> Iterator[slice]:
-        step = _CHUNK // (self.terms + 8)
+        step = _CHUNK // (self.terms + 8 + 3 * self._scattering.nnz // len(self.atomic_diagonal))
         return (slice(first, first + step) for first in range(0, count, step))
 
     def hops(self, states: Array) -> tuple[Array, Array, Array]:
@@ -141,7 +143,17 @@ class ImpurityModel:
         source, term = np.nonzero(states[:, None] & self._masks == self._needs)
         before = states[source]
         is_odd = np.bitwise_count(before & self._between[term]) & 1
-        return source, before ^ self._masks[term], term + self.terms * is_odd.astype(int)
+        moves = source, before ^ self._masks[term], term + self.terms * is_odd.astype(int)
+        kept = slice(None) if self.window is None else self.is_allowed(moves[1])
+        return moves[0][kept], moves[1][kept], moves[2][kept]
+
+    def is_allowed(self, states: Array) -> Array:
+        """Whether the shell's electron number lies in the window."""
+        window, counts = (
+            self.window or range(self.physical + 1),
+            np.bitwise_count(states & (1 << self.physical) - 1),
+        )
+        return (window[0] <= counts) & (counts <= window[-1])
 
     def scatterings(self, states: Array) -> tuple[Array, Array, Array]:
         """The same for the interaction, with the elements ⟨source|H|image⟩."""
@@ -288,4 +300,4 @@ def atomic_state(
     local = model.local
     matrix = local.modes @ local.bases.density(density) @ dagger(local.modes)
     energy = model.interaction.multiply(many_body.T).sum().real / local.doubling
-    return AtomicState(matrix, many_body, local.orbitals), float(energy)
+    return AtomicState(matrix, many_body, local.orbitals, model.window), float(energy)

@@ -58,6 +58,7 @@ class EnsembleState(EmbeddingState):
 def sectors(model: ImpurityModel, electrons: int | None) -> list[DeterminantSpace]:
     """The blocks of H, among the determinants with that many electrons or with any number."""
     states = np.arange(1 << model.modes)
+    states = states[model.is_allowed(states)]
     if electrons is not None:
         states = states[np.bitwise_count(states) == electrons]
     whole = DeterminantSpace(model, states)

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from ase_gutzwiller.engine.embedding.atom import FockAtom
+from ase_gutzwiller.engine.embedding.atom import FockAtom, LocalHamiltonian
 from ase_gutzwiller.engine.embedding.base import AtomicState, Effort
 from ase_gutzwiller.engine.embedding.operator import EmbeddingOperator
 from ase_gutzwiller.engine.embedding.problem import EmbeddingProblem, EmbeddingState
@@ -30,6 +30,8 @@ _LARGE, _RARE = 30_000, 2e-3
 #: The work of one site in one calculation, in elements of φ that H is applied to: about six
 #: minutes on one core. Each call also counts as `_CALL` elements, for Python's own time.
 _WORK, _CALL = 1.2e9, 1500
+#: A very large φ gets this many products with H instead.
+_PRODUCTS = 5000
 #: The levels of a mixture count as split by this share of a charge fluctuation.
 _SPLITTING = 1e-5
 
@@ -48,14 +50,20 @@ class ExactState(EmbeddingState):
 
 
 class ExactSolver:
-    """Ground states in a space of φ on the Fock states of `atom`. It counts its own work."""
+    """Ground states in a space of φ on the Fock states of some valences. It counts its own work."""
 
-    def __init__(self, atom: FockAtom, space: type[Space]) -> None:
-        self.atom, self.local, self.space = atom, atom.local, space
+    def __init__(
+        self, local: LocalHamiltonian, space: type[Space], valences: range | None = None
+    ) -> None:
+        self.local, self.space, self._valences = local, space, valences
         self.follows_density = space.follows_density
         #: Made once a state of another symmetry has been met.
         self.sector: SymmetricSector | None = None
-        self._work_left = _WORK
+        self._work, self._share = 0.0, 1.0
+
+    @cached_property
+    def atom(self) -> FockAtom:
+        return FockAtom.of(self.local, self._valences)
 
     def embed(self, problem: EmbeddingProblem, near: EmbeddingState | None) -> "ExactEmbedding":
         assert near is None or isinstance(near, ExactState)
@@ -78,11 +86,11 @@ class ExactSolver:
         )
 
     def allow_work(self, share: float) -> None:
-        self._work_left = share * _WORK
+        self._work, self._share = 0.0, share
 
     def count_work(self, elements: float) -> None:
-        self._work_left -= elements + _CALL
-        if self._work_left < 0:
+        self._work += elements + _CALL
+        if self._work > self._share * max(_WORK, _PRODUCTS * self.atom.blocks.size):
             raise ConvergenceError(
                 "A shell has used up the work that it is allowed. Raise maxiter."
             )
@@ -98,16 +106,18 @@ class ExactEmbedding:
     ) -> None:
         self._solver, self._problem, self._atom = solver, problem, atom
         self.operator = operator = EmbeddingOperator(atom, problem, solver.count_work)
-        if near is not None and near.problem is problem:
+        if near is not None and near.problem is problem and near.space.atom is atom:
             self._space = near.space
         else:
-            last = None if near is None else near.space
+            last = (
+                near.space if near is not None and near.space.atom.blocks is atom.blocks else None
+            )
             density = problem.factors.density
             self._space = solver.space(atom, operator.hamiltonian, density, last)
 
     def _start(self, near: EmbeddingState | None) -> Array:
         if isinstance(near, ExactState):
-            return near.phi
+            return self._atom.blocks.taken_from(near.space.atom.blocks, near.phi)
         return self._atom.blocks.gaussian_root(self._problem.factors.density)
 
     def ground_state(
@@ -207,16 +217,17 @@ class ExactEmbedding:
         is_itinerant = problem.factors.largest_amplitude > 0.005 * problem.scale
         if atom.local.doubling == 1 and is_itinerant:
             if atom.blocks.size > _LARGE and not state.shift:
-                atom, phi = atom.trimmed(phi, min(_RARE, 0.2 * problem.factors.roots.min() ** 2))
-            cost = phi.view(float).size * len(state.expectations)
-            if cost > _AFFORDABLE[effort] and not self._space.follows_density:
+                atom = atom.trimmed(phi, min(_RARE, 0.2 * problem.factors.roots.min() ** 2))
+            cost = atom.interaction.view(float).size * len(state.expectations)
+            # The model has all valences, and for an f shell would be the costlier one.
+            has_model = self._atom.blocks.valences is None and not self._space.follows_density
+            if cost > _AFFORDABLE[effort] and has_model:
                 return None
             if atom.blocks.size < 0.7 * self._atom.blocks.size:
                 lighter = ExactEmbedding(self._solver, problem, None, atom)
-                start = replace(state, phi=phi)
                 return lighter.second_order(
                     lighter.ground_state(
-                        state.multipliers, start, 1e-3 * problem.factors.roots.min()
+                        state.multipliers, state, 1e-3 * problem.factors.roots.min()
                     )
                 )
         if not state.members:

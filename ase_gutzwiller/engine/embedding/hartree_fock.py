@@ -1,6 +1,7 @@
 """The mean-field limit P = 1."""
 
 import numpy as np
+from scipy import sparse
 
 from ase_gutzwiller.atom.fock import spin_orbital_tensor
 from ase_gutzwiller.engine.embedding.atom import FockAtom, LocalHamiltonian
@@ -77,11 +78,24 @@ class HartreeFock:
         return False
 
     def state(self, solution: SiteSolution) -> tuple[AtomicState, float]:
+        if self._site.is_large:
+            return self._in_natural_orbitals(solution)
         atom = FockAtom.of(LocalHamiltonian.of(self._site))
         bases = atom.local.bases
         filling, orbitals = np.linalg.eigh(bases.density(solution.arguments[: bases.sizes[0]]))
         density = (orbitals * np.clip(filling, 1e-14, 1 - 1e-14)) @ dagger(orbitals)
         return atom.state(atom.blocks.gaussian_root(density))
+
+    def _in_natural_orbitals(self, solution: SiteSolution) -> tuple[AtomicState, float]:
+        """There the state is diagonal, so that all valences of an f shell fit."""
+        count, modes = self._site.invariants.sizes[0], self._site.modes
+        values = solution.arguments[:count]
+        density = self._site.invariants.density(values)
+        filling, orbitals = np.linalg.eigh(density)
+        is_filled = np.arange(2**modes)[:, None] >> np.arange(modes) & 1
+        weights = np.where(is_filled, filling, 1 - filling).clip(0).prod(axis=1)
+        state = AtomicState(density, sparse.diags_array(weights, format="csr"), orbitals)
+        return state, float(values @ self._quadratic[:count, :count] @ values) / 2
 
     def allow_work(self, share: float) -> None:
         """There is none to speak of."""

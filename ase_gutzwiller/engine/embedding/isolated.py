@@ -16,18 +16,22 @@ from ase_gutzwiller.engine.variables.site import Site
 from ase_gutzwiller.numerics.arrays import Array
 
 _EQUAL = 1e-9
+#: In eV, the curvature of the energy outside the valence window.
+_FORBIDDEN = 1e4
 
 
 class IsolatedShell:
     """The lowest multiplet of each valence of one shell."""
 
-    def __init__(self, site: Site) -> None:
-        self.atom = atom = FockAtom.of(LocalHamiltonian.of(site))
+    def __init__(self, site: Site, window: range | None = None) -> None:
+        self.atom = atom = FockAtom.of(LocalHamiltonian.of(site), window)
         hamiltonian = atom.interaction + atom.one_body(atom.local.levels)
         energies, self._vectors = atom.blocks.eigh(hamiltonian)
         numbers, valences = atom.numbers, range(site.modes + 1)
         energies = energies - np.array([site.double_counting.energy(n) for n in valences])[numbers]
-        self.energies = np.array([energies[numbers == n].min() for n in valences])
+        allowed = np.clip(valences, numbers.min(), numbers.max())
+        self.energies = np.array([energies[numbers == n].min() for n in allowed])
+        self.energies += _FORBIDDEN * (allowed - valences) ** 2
         least = self.energies[numbers]
         self._lowest = energies < least + 1e-10 * (1 + np.abs(least))
 

@@ -30,6 +30,7 @@ class Frame(Protocol):
 class Space(Protocol):
     #: Whether the space moves with ρ.
     follows_density: ClassVar[bool]
+    atom: FockAtom
 
     def __init__(
         self, atom: FockAtom, hamiltonian: Array, density: Array, previous: Self | None

@@ -22,6 +22,7 @@ from ase_gutzwiller.engine.embedding.base import (
     SiteSolution,
 )
 from ase_gutzwiller.engine.embedding.correlators import Correlator
+from ase_gutzwiller.engine.embedding.valences import first_window
 from ase_gutzwiller.engine.functional.regularisation import OCCUPATION_FLOOR, Regularised
 from ase_gutzwiller.engine.lattice.base import Lattice, QuasiParticles
 from ase_gutzwiller.engine.lattice.susceptibility import kinetic_form, susceptibility
@@ -183,10 +184,13 @@ class Functional:
         correlator: Correlator,
         constraints: Sequence[Constraint],
         restricted: bool = False,
+        windows: tuple[range | None, ...] | None = None,
     ) -> None:
         self.lattice, self.layout, self.sites = lattice, lattice.layout, lattice.layout.sites
         self.correlator, self.restricted = correlator, restricted
         self.given = tuple(constraints)
+        #: Each site's valences; None for all.
+        self.windows = windows or tuple(map(first_window, self.sites))
         # A restricted η never equals its output, so it can't be the centre of a proximal term.
         self.is_proximal = correlator.renormalises and not restricted
         #: The field on the shells' total N, which is their common shift where each N has slack.
@@ -218,7 +222,7 @@ class Functional:
             values = coordinates(site.invariants.hermitian, operators)
             self.field_directions[acting, self.layout.eta[index]] = values
             self.site_energies.append(
-                correlator.site_energy(site, operators, lattice.half_bandwidth)
+                correlator.site_energy(site, operators, lattice.half_bandwidth, self.windows[index])
             )
         self._compliances = np.array([each.compliance for each in constraints])
 
@@ -245,7 +249,13 @@ class Functional:
         return other
 
     def with_correlator(self, correlator: Correlator) -> Self:
-        return type(self)(self.lattice, correlator, self.given, self.restricted)
+        return type(self)(self.lattice, correlator, self.given, self.restricted, self.windows)
+
+    def with_windows(self, windows: tuple[range | None, ...]) -> Self:
+        if windows == self.windows:
+            return self
+        other = type(self)(self.lattice, self.correlator, self.given, self.restricted, windows)
+        return other.with_floor(self.floor)
 
     def allow_work(self, share: float) -> None:
         """Give each site this share of the usual limit on its work, or all of it at least."""

@@ -99,7 +99,8 @@ class Modes:
 
     @cached_property
     def model(self) -> ImpurityModel:
-        return ImpurityModel(self.local, self.bases)
+        window = self.site.valences and range(self.site.valences[0], self.site.valences[1] + 1)
+        return ImpurityModel(self.local, self.bases, window)
 
     @property
     def mixes_multiplets(self) -> bool:

@@ -11,12 +11,13 @@ from ase_gutzwiller.engine.functional.energy import Iterate
 from ase_gutzwiller.engine.functional.regularisation import LOCALISED
 from ase_gutzwiller.engine.ghosts.active_modes import check_modes, with_fewer_modes
 from ase_gutzwiller.engine.ghosts.equations import Equations, GhostIterate
-from ase_gutzwiller.engine.ghosts.problem import GhostProblem, Start
+from ase_gutzwiller.engine.ghosts.problem import GhostProblem, Start, origin_functional
 from ase_gutzwiller.engine.ghosts.relaxation import ROUGH, Relaxation
 from ase_gutzwiller.engine.ghosts.seeds import seeds
 from ase_gutzwiller.engine.solver.descent import Settings
 from ase_gutzwiller.engine.solver.ground_state import search
 from ase_gutzwiller.engine.solver.magnetic_order import MagneticOrder
+from ase_gutzwiller.engine.solver.windows import warn_of_narrow_windows
 from ase_gutzwiller.numerics.arrays import Array
 from ase_gutzwiller.numerics.errors import ConvergenceError
 
@@ -110,7 +111,9 @@ def _warn_if_smearing_decides(iterate: GhostIterate, settings: Settings) -> None
     cold = problem.plain.on(lattice.at_zero_temperature())
     try:
         found = ghost_search(
-            GhostProblem(cold, 0.0), Settings(_COMPARED, settings.maxiter), partial(search, cold)
+            GhostProblem(cold, 0.0),
+            Settings(_COMPARED, settings.maxiter),
+            partial(search, origin_functional(cold)),
         )
     except ConvergenceError:
         outcome = "may have decided the state"
@@ -130,6 +133,10 @@ def warn_of_ghost_surprises(iterate: GhostIterate, settings: Settings) -> None:
     # Above the critical temperature a lost order is the answer, not a mishap.
     if not (order.is_kept or (order.has_collapsed and iterate.equations.problem.temperature)):
         warnings.warn(order.warning(), stacklevel=3)
+    plain = iterate.equations.problem.plain
+    if any(site.valences for site in plain.sites):
+        states = [state for state, _ in iterate.atomic_states()]
+        warn_of_narrow_windows(plain.sites, states, plain.lattice.half_bandwidth)
     error = max(each.truncation or 0.0 for each in iterate.sites)
     if error > _LARGE_TRUNCATION:
         warnings.warn(
@@ -200,7 +207,7 @@ def _origin(
 
     def observe(iterate: Iterate, converged: bool) -> None:
         settings.observe(iterate, converged)
-        if iterate.functional.correlator.renormalises:
+        if iterate.functional.correlator.renormalises or not steps:
             steps[:] = [min([iterate, *steps], key=lambda each: each.free_energy)]
 
     try:

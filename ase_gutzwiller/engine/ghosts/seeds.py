@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ase_gutzwiller.engine.embedding.valences import is_surely_localised
 from ase_gutzwiller.engine.functional.energy import Iterate
 from ase_gutzwiller.engine.functional.regularisation import LOCALISED
 from ase_gutzwiller.engine.ghosts.problem import GhostProblem, Start
@@ -190,8 +191,22 @@ def seeds(problem: GhostProblem, origin: Iterate) -> Iterator[Seed]:
         # Isolated atoms fill one multiplet, but superexchange may mix it with others.
         every = [np.eye(len(each.r)) for each in shells]
         is_new = all(max(map(largest, map(np.subtract, every, each))) > 0.1 for each in tried)
-        if len(tried) > 1 and is_new and _can_localise(problem, shells, every):
+        # Hartree–Fock theory doesn't tell how near a paramagnet is to that state.
+        is_unknown = not (
+            origin.functional.correlator.renormalises or any(s.moment.any() for s in problem.sites)
+        )
+        if (len(tried) > 1 or is_unknown) and is_new and _can_localise(problem, shells, every):
             choices.append(("Mott state of all orbitals", shells, every, True))
+            counts = [float(np.trace(each.density).real) for each in shells]
+            is_sure = (
+                is_unknown
+                and problem.layout.all_correlated
+                and all(
+                    is_surely_localised(site.plain, round(count, 6), width)
+                    for site, count in zip(problem.sites, counts, strict=True)
+                )
+            )
+            choices = choices[-1:] if is_sure else choices[::-1] if is_unknown else choices
         moved = [_unsaturated(each, level, width) for each in shells]
         is_partial = 0 < problem.plain.lattice.electrons < 2 * problem.plain.layout.orbitals
         is_moved = any(largest(a.density - b.density) for a, b in zip(moved, shells, strict=True))
@@ -201,7 +216,8 @@ def seeds(problem: GhostProblem, origin: Iterate) -> Iterator[Seed]:
         for side, filled in _fillings(problem, shells).items():
             each_site = zip(problem.sites, own, localised, filled, strict=True)
             start = Start([_seeded(problem, *each, level) for each in each_site], fields, level)
-            what = f"ghosts{side}" if any(site.ghosts for site in problem.sites) else "kT"
+            what = "kT" if problem.temperature else "selected CI"
+            what = f"ghosts{side}" if any(site.ghosts for site in problem.sites) else what
             yield Seed(f"With {what}, from the {name}", start, is_needed)
 
 

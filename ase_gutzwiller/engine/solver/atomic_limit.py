@@ -69,7 +69,9 @@ def atomic_limit(near: Iterate) -> AtomicLimit | None:
     functional = near.functional
     if not (functional.layout.all_correlated and functional.correlator.renormalises):
         return None
-    shells = [IsolatedShell(site) for site in functional.sites]
+    shells = [
+        IsolatedShell(*each) for each in zip(functional.sites, functional.windows, strict=True)
+    ]
     limit = _localised_pairs(functional, shells)
     if limit is not None or (valences := _whole_valences(shells, near)) is None:
         return limit

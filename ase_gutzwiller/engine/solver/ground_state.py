@@ -31,6 +31,11 @@ from ase_gutzwiller.engine.solver.starts import (
     with_scaled_moments,
 )
 from ase_gutzwiller.engine.solver.warm_start import WarmStart
+from ase_gutzwiller.engine.solver.windows import (
+    described,
+    warn_of_narrow_windows,
+    with_wider_windows,
+)
 from ase_gutzwiller.numerics.arrays import largest
 from ase_gutzwiller.numerics.errors import ConvergenceError
 from ase_gutzwiller.zone.occupations import TETRAHEDRON
@@ -75,6 +80,10 @@ def warn_of_surprises(best: Iterate, settings: Settings, smearing_remedy: str) -
     if not (order := MagneticOrder.of(best)).is_kept:
         warnings.warn(order.warning(), stacklevel=3)
     warn_if_floor_is_raised(best)
+    functional = best.functional
+    if best.inputs and any(functional.windows) and functional.correlator.renormalises:
+        states = [state for state, _ in best.atomic_states()]
+        warn_of_narrow_windows(functional.sites, states, functional.lattice.half_bandwidth)
     _warn_if_smearing_decides(best, settings, smearing_remedy)
 
 
@@ -256,7 +265,8 @@ def _best(found: list[Iterate], cold_limit: bool = False) -> Iterate:
 
 
 def converge(name: str, start: Callable[[], Iterate], settings: Settings) -> Iterate:
-    """One descent, with a second one where W is not smooth, and with the smearing it needs."""
+    """One descent, with a second one where W is not smooth, and with the valences and the
+    smearing that it needs."""
     try:
         iterate = minimise(name, start, settings)
     except StalledError as error:
@@ -271,6 +281,11 @@ def converge(name: str, start: Callable[[], Iterate], settings: Settings) -> Ite
         else:
             raise
         iterate = minimise(name, start, settings)
+    while (larger := with_wider_windows(iterate)) is not None:
+        name = f"With the valences {described(larger.windows)}"
+        iterate = minimise(
+            name, partial(from_iterate, larger.on(iterate.bands.lattice), iterate), settings
+        )
     # Bands may have been narrower on the way than they are now.
     lattice = iterate.bands.lattice
     if iterate.inputs and (wider := lattice.widened(iterate.bands)) is not lattice:

@@ -64,7 +64,18 @@ def starting_bands(functional: Functional, polarisation: float | None = None) ->
             for number, (operator, value) in enumerate(zip(basis, values, strict=True)):
                 hold((index, number), index, operator, value, 0.02)
             continue
-        if site.occupation is not None:
+        is_held = site.occupation is not None
+        if (window := functional.windows[index]) and not is_held and not layout.all_correlated:
+            # No φ has a number of electrons outside its window.
+            inside = float(
+                np.clip(
+                    occupation,
+                    window[0] + 0.3 * (window[0] > 0),
+                    window[-1] - 0.3 * (window[-1] < site.modes),
+                )
+            )
+            occupation, is_held = inside, inside != occupation
+        if is_held:
             hold((*kind, "occupation"), index, np.eye(site.modes), occupation, 0.03)
         if length := float(np.linalg.norm(site.moment)):
             largest = min(occupation, site.modes - occupation)

@@ -32,6 +32,8 @@ class WarmStart:
     solutions: dict[Key, tuple[Any, Any]] = field(default_factory=dict)
     #: The χ that steered it, which serves again for the same sites.
     susceptibility: Array | None = None
+    #: The valences to which each shell's window has grown.
+    windows: dict[Key, range | None] = field(default_factory=dict)
     #: With ghosts or at a temperature, the whole of each shell's solution, and the Fermi level.
     ghosts: dict[Key, GhostShell] = field(default_factory=dict)
     fermi_level: float = 0.0
@@ -59,6 +61,11 @@ class WarmStart:
             np.diag(iterate.bands.hamiltonian.eta[0]).real[: layout.orbitals],
             {site.key: pair for site, pair in zip(layout.sites, pairs, strict=True)},
             iterate.susceptibility,
+            {
+                (image.atom, site.names): window
+                for site, window in zip(layout.sites, functional.windows, strict=True)
+                for image in site.images
+            },
         )
 
     def turned(self, direction: Array) -> "WarmStart":
@@ -76,7 +83,7 @@ class WarmStart:
             key: transported(Transform(np.kron(spin, np.eye(len(key[1])))), matrices)
             for key, matrices in self.shells.items()
         }
-        return WarmStart(shells, self.outside)
+        return WarmStart(shells, self.outside, windows=self.windows)
 
     def on(self, site: Site) -> Array:
         """The first four matrices of the site's first shell."""
@@ -93,6 +100,13 @@ class WarmStart:
                 potentials[index] = diagonal @ self.outside / (diagonal @ diagonal)
 
     def iterate(self, functional: Functional) -> Iterate:
+        pairs = zip(functional.sites, functional.windows, strict=True)
+        functional = functional.with_windows(
+            tuple(
+                self.windows.get(site.key) or own if not site.valences else own
+                for site, own in pairs
+            )
+        )
         layout = functional.layout
         potentials, residual, applied = np.zeros((3, layout.size))
         previous: list[SiteSolution | None] = []

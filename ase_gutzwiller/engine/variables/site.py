@@ -54,6 +54,10 @@ class Site:
     density: Array | None = None
     #: Further quasi-particle modes for each spin-orbital. Only a `GhostSite` has them as modes.
     ghosts: int = 0
+    #: The lowest and highest electron number that the user allows.
+    valences: tuple[int, int] | None = None
+    #: An estimate of the electron number, around which a large shell's window starts.
+    likely_occupation: float | None = None
 
     #: 2 where the modes are doubled to (c, c†) for pairing, which also doubles the energy.
     doubling: ClassVar[int] = 1
@@ -62,6 +66,11 @@ class Site:
     def physical_modes(self) -> int:
         """The electrons' spin-orbitals, on which the atomic Hamiltonian acts."""
         return len(self.levels)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether φ can't have all valences: six orbitals have 15 times the elements of five."""
+        return len(self.names) > 5
 
     @property
     def modes(self) -> int:

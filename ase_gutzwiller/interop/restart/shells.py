@@ -132,6 +132,7 @@ def _store_atomic(atomic: AtomicState) -> dict[str, Any]:
         "rows": entries.row.astype(np.int32),
         "columns": entries.col.astype(np.int32),
         "values": entries.data,
+        **({} if atomic.window is None else {"valences": [atomic.window[0], atomic.window[-1]]}),
     }
 
 
@@ -139,7 +140,9 @@ def _load_atomic(section: Mapping[str, Any]) -> AtomicState:
     basis, values = array_of(section, "basis", None, None), array_of(section, "values", None)
     where = tuple(array_of(section, name, len(values)) for name in ("rows", "columns"))
     many_body = sparse.csr_array((values, where), shape=(2 ** len(basis),) * 2)
-    return AtomicState(array_of(section, "density_matrix", None, None), many_body, basis)
+    low, high = section.get("valences", (0, -1))
+    density = array_of(section, "density_matrix", None, None)
+    return AtomicState(density, many_body, basis, range(low, high + 1) or None)
 
 
 def store_start(last: LastSolution) -> dict[str, Any]:

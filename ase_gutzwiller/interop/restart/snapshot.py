@@ -34,7 +34,7 @@ class Snapshot:
 
     @property
     def _version(self) -> int:
-        if self.parsed.has_ghosts or self.parsed.temperature:
+        if self.parsed.has_ghosts or self.parsed.has_windows or self.parsed.temperature:
             return 3
         return 2 if isinstance(self.parsed.model, DFTModel) else 1
 

@@ -219,10 +219,10 @@ class Geometry:
 def equivalent_orbitals(bonds: Bonds) -> list[tuple[str, ...]]:
     """The groups of orbitals that the point group of a crystal with these bonds mixes."""
     if not len(bonds):
-        return list(ORBITALS)
+        return list(ORBITALS[:3])
     rotations = np.array([found.rotation for found in orientations(bonds, bonds, 1e-3)])
     groups: list[tuple[str, ...]] = []
-    for ell, names in enumerate(ORBITALS):
+    for ell, names in enumerate(ORBITALS[:3]):
         mixes = np.abs(rotation_matrix(ell, rotations)).max(axis=0) > 1e-2
         joined = np.linalg.matrix_power(mixes, len(names))
         groups += dict.fromkeys(tuple(np.array(names)[row].tolist()) for row in joined)

@@ -1,7 +1,7 @@
 """The checked, immutable parts of a set: species, pairs of species, and shells."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ from ase_gutzwiller.models.two_centre import integral_names, mirrored
 from ase_gutzwiller.numerics.arrays import Array, frozen
 from ase_gutzwiller.runtime.checks import finite_number, unknown
 
-LEVELS = tuple(dict.fromkeys([*GROUPS, *QUANTUM_NUMBERS]))
+LEVELS = tuple(name for name in dict.fromkeys([*GROUPS, *QUANTUM_NUMBERS]) if name[0] != "f")
 INTEGRALS = tuple(name for a in range(3) for b in range(3) for name in integral_names(a, b))
 INTERACTIONS: dict[str, type[Interaction]] = {
     "racah": Racah,
@@ -31,6 +31,14 @@ def element(label: object) -> str:
     if not match or match[1].capitalize() not in atomic_numbers:
         raise ValueError(f"Unknown element {label!r}: use a symbol such as 'Ni'.")
     return match[1].capitalize()
+
+
+def check_no_f(names: Iterable[str]) -> None:
+    if any(name.lower() in ("f", *GROUPS["f"]) for name in names):
+        raise ValueError(
+            "Slater–Koster sets have s, p and d orbitals only. For f shells, use a Wannier model "
+            "or GPAW."
+        )
 
 
 def check_keys(given: object, known: Collection[str], owner: str) -> None:
@@ -53,6 +61,7 @@ class Species:
     @classmethod
     def parse(cls, label: str, given: Mapping[str, Any]) -> "Species":
         symbol = element(label)
+        check_no_f([str(key) for key in given] if isinstance(given, Mapping) else [])
         check_keys(given, ["electrons", *LEVELS], f"Species {symbol}")
         values = {key: finite_number(value, f"{symbol}'s {key}") for key, value in given.items()}
         electrons = values.pop("electrons", None)
@@ -82,7 +91,7 @@ class Species:
 
     @property
     def is_spherical(self) -> bool:
-        return all(self.is_alike(names) for names in ORBITALS)
+        return all(self.is_alike(names) for names in ORBITALS[:3])
 
     @property
     def is_cubic(self) -> bool:

@@ -17,6 +17,7 @@ from ase_gutzwiller.models.slater_koster.parameters import (
     LEVELS,
     Hoppings,
     Species,
+    check_no_f,
     element,
     parse_shell,
 )
@@ -96,6 +97,9 @@ def _read_head(block: Block) -> dict[str, Any]:
 
 
 def _read_species(block: Block) -> Species:
+    for entry in block.entries:
+        with blamed_on(entry.line):
+            check_no_f([entry.key])
     values = {
         key: entry.reals(1)[0] * (1 if key == "electrons" else block.energy)
         for key, entry in block.keyed(["electrons", *LEVELS]).items()
@@ -121,7 +125,7 @@ def _read_hoppings(block: Block, species: dict[str, Species]) -> Hoppings:
 def _read_shell(block: Block, species: dict[str, Species]) -> Shell:
     heading = block.heading
     entries = block.keyed(
-        [*INTERACTIONS, "occupation", "moment", "zeta", "double-counting", "ghosts"]
+        [*INTERACTIONS, "occupation", "moment", "zeta", "double-counting", "ghosts", "valences"]
     )
     interactions = [entries.pop(name) for name in INTERACTIONS if name in entries]
     if len(heading.words) < 2 or len(interactions) != 1:
@@ -136,6 +140,10 @@ def _read_shell(block: Block, species: dict[str, Species]) -> Shell:
         if (count := ghosts.reals(1)[0]) < 0 or count % 1:
             raise ghosts.line.error("The number of ghosts is a whole number, as in 'ghosts 2'.")
         options["ghosts"] = int(count)
+    if valences := entries.pop("valences", None):
+        if any(each % 1 for each in valences.reals(2)):
+            raise valences.line.error("The valences are two whole numbers, as in 'valences 6 10'.")
+        options["valences"] = [int(each) for each in valences.reals(2)]
     for key, entry in entries.items():
         options[key] = entry.reals(1)[0] * (block.energy if key == "zeta" else 1)
     entry = interactions[0]

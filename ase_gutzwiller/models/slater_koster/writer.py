@@ -14,7 +14,9 @@ VERSION, VERSIONS = 1, (1, 2)
 
 
 def version_for(shells: Iterable[Mapping[str, Any]] | None) -> int:
-    return 2 if any(each.get("ghosts") for each in shells or ()) else VERSION
+    return (
+        2 if any(each.get("ghosts") or each.get("valences") for each in shells or ()) else VERSION
+    )
 
 
 def format_set(data: Mapping[str, Any]) -> str:
@@ -64,6 +66,7 @@ def _shell(shell: Mapping[str, Any]) -> list[str]:
         [key, shell[key]] for key in ("occupation", "moment", "zeta") if shell[key] is not None
     ]
     rows += [["ghosts", shell["ghosts"]]] if shell.get("ghosts") else []
+    rows += [["valences", *shell["valences"]]] if shell.get("valences") else []
     if shell["double_counting"] is not None:
         rows.append(["double-counting", *shell["double_counting"].values()])
     return [f"shell {shell['element']} {orbitals}", *_table(rows)]

@@ -50,7 +50,7 @@ class Action:
 
     crystal: Crystal
     cell: Array
-    #: (n, 9): each orbital in the Cartesian harmonics.
+    #: (n, 16): each orbital in the Cartesian harmonics.
     vectors: Array
     #: Orbitals mix only within a site and a radial function.
     families: list[Array]
@@ -63,7 +63,7 @@ class Action:
             if vector is None or np.isnan(site).any():
                 raise ValueError(
                     f"It is not known how the orbital {orbital.name!r} turns, or where it lies. "
-                    "Symmetry needs s, p, d or hybrid orbitals on known sites: give orbitals=."
+                    "Symmetry needs s, p, d, f or hybrid orbitals on known sites: give orbitals=."
                 )
         radial = np.array([orbital.name.partition("#")[2] for orbital in orbitals])
         near = np.linalg.norm(crystal.sites[:, None] - crystal.sites, axis=-1) < _SITE_TOLERANCE

@@ -81,7 +81,7 @@ class Function:
 
 
 def angular_vector(orbital: Orbital) -> Array | None:
-    """The orbital in the nine Cartesian s, p and d harmonics, or None if it is none of these."""
+    """The orbital in the 16 Cartesian harmonics from s to f, or None if it is none of these."""
     name = orbital.name.partition("#")[0]
     weights = {name: 1.0} if name in QUANTUM_NUMBERS else HYBRIDS.get(name)
     if weights is None:
@@ -90,7 +90,7 @@ def angular_vector(orbital: Orbital) -> Array | None:
 
 
 def harmonics_rotation(rotation: Array) -> Array:
-    """D(R) on the s, p and d harmonics together; shape (9, 9)."""
+    """D(R) on all those harmonics together; shape (16, 16)."""
     matrix = np.zeros((len(HARMONICS),) * 2)
     for ell in range(len(ORBITALS)):
         span = slice(ell**2, (ell + 1) ** 2)

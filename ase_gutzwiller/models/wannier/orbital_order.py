@@ -12,6 +12,7 @@ from ase_gutzwiller.models.tight_binding import Orbital
 from ase_gutzwiller.models.wannier.action import Action, space_group
 from ase_gutzwiller.models.wannier.functions import (
     HARMONICS,
+    SHELLS,
     WANNIER90_ORDER,
     Function,
     angular_vector,
@@ -25,8 +26,8 @@ from ase_gutzwiller.numerics.arrays import Array
 _CONVENTIONS = (
     WANNIER90_ORDER,
     HARMONICS,
-    ("s", "px", "py", "pz", "dz2", "dx2-y2", "dxy", "dxz", "dyz"),
-    ("s", "px", "py", "pz", "dxy", "dyz", "dxz", "dx2-y2", "dz2"),
+    ("s", "px", "py", "pz", "dz2", "dx2-y2", "dxy", "dxz", "dyz", *SHELLS["f"]),
+    ("s", "px", "py", "pz", "dxy", "dyz", "dxz", "dx2-y2", "dz2", *SHELLS["f"]),
 )
 #: The factor by which one naming must fit better than another, and in eV² a misfit that is none.
 _CLEARLY, _NOISE = 10, 1e-5

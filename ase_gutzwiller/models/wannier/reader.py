@@ -247,7 +247,7 @@ def _in_written_order(by_m: Crystal, as_wannier90: Crystal, source: str) -> Crys
         return crystal
     warnings.warn(
         f"{source}: The file doesn't name its orbitals, and symmetry doesn't tell their order. "
-        f"They are taken in that of a parameter set ({', '.join(HARMONICS[1:])}). If it came from "
+        f"They are taken in that of a parameter set ({', '.join(HARMONICS[1:9])}). If it came from "
         "another model, or to be sure, list them one by one in orbitals=.",
         stacklevel=3,
     )

@@ -29,6 +29,11 @@ class Magnet:
     def __init__(self, problem: Problem) -> None:
         parameters, magnetism = problem.parameters, problem.magnetism
         parameters.refuse_ghosts("magnetic_anisotropy")
+        if parameters.has_windows:
+            raise ValueError(
+                "magnetic_anisotropy takes no f shell and no valences=. An f shell's anisotropy is "
+                "large: compare the free energies for initial moments along each direction."
+            )
         if not (problem.has_own_spinors or any(site.zeta for site in problem.sites)):
             raise ValueError(
                 "There is no anisotropy without spin-orbit coupling: give the calculator soc=True "

@@ -45,6 +45,11 @@ def calculator_of(atoms: Atoms, name: str) -> Any:
             f"leave out {keyword}."
         )
     given.refuse_ghosts(name)
+    if given.has_windows:
+        raise ValueError(
+            f"{name} needs all valences of each shell, so it takes no f shell and no valences=. "
+            "Compare the energies of orders, or of spirals, instead."
+        )
     if given.fixed_moment:
         raise ValueError(_fixed_field(name))
     return calc

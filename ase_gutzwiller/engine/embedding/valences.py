@@ -1,0 +1,109 @@
+"""Valence windows: the electron numbers that φ may have, and what leaving out the others costs.
+
+Shells of up to five orbitals keep every valence. A larger one starts with those beside its
+occupation, and gains more until its edges have a negligible weight.
+"""
+
+from math import comb
+
+import numpy as np
+
+from ase_gutzwiller.atom.blocks import block_sizes
+from ase_gutzwiller.atom.double_counting import mean_interactions
+from ase_gutzwiller.engine.embedding.atom import LocalHamiltonian
+from ase_gutzwiller.engine.variables.site import Site
+from ase_gutzwiller.numerics.arrays import Array
+from ase_gutzwiller.runtime.memory import memory_limit
+
+#: The probability of an outermost valence that counts as negligible.
+NEGLIGIBLE = 1e-3
+#: Real numbers in φ up to which a window grows. A solution then takes minutes.
+LARGEST_PHI = 3e6
+#: The copies of φ that a solution and its response hold at once.
+_COPIES = 300
+
+
+def first_window(site: Site) -> range | None:
+    """None stands for all valences."""
+    if site.valences is not None:
+        return range(site.valences[0], site.valences[1] + 1)
+    if not site.is_large:
+        return None
+    modes, count = site.physical_modes, site.likely_occupation
+    count = modes / 2 if count is None else count
+    # Few states have very few electrons or holes, so those valences cost nothing.
+    low, high = int(np.floor(count + 0.15)) - 1, int(np.ceil(count - 0.15)) + 1
+    low, high = 0 if low < 3 else low, modes if high > modes - 3 else high
+    return range(min(low, modes - 3), max(high, 3) + 1)
+
+
+def phi_size(site: Site, window: range | None) -> int:
+    """The real numbers in φ, counted without making it."""
+    local = LocalHamiltonian.of(site)
+    sizes = block_sizes(local.allowed, local.tensor != 0, window)
+    return int(sizes @ sizes) * (2 if np.iscomplexobj(local.bases.general) else 1)
+
+
+def most_phi_size(site: Site, window: range | None) -> int:
+    """The same without any symmetry, which takes no time."""
+    modes = site.physical_modes
+    return 2 * sum(comb(modes, count) ** 2 for count in window or range(modes + 1))
+
+
+def edge_weights(probabilities: Array, window: range | None) -> tuple[float, float]:
+    """Those of the lowest and highest valence; 0 where the shell has none beyond."""
+    if window is None:
+        return 0.0, 0.0
+    low, high = probabilities[[window[0], window[-1]]].tolist()
+    return low * (window[0] > 0), high * (window[-1] < len(probabilities) - 1)
+
+
+def widened(site: Site, window: range | None, probabilities: Array) -> range | None:
+    """One more valence at each edge that has weight, the heavier first, as far as φ fits."""
+    if window is None or site.valences is not None:
+        return window
+    weights, most = (
+        edge_weights(probabilities, window),
+        min(LARGEST_PHI, memory_limit() / 8 / _COPIES),
+    )
+    for side in np.argsort(weights)[::-1].tolist():
+        wider = range(window.start - (side == 0), window.stop + (side == 1))
+        if weights[side] > NEGLIGIBLE and phi_size(site, wider) <= most:
+            window = wider
+    return window
+
+
+def window_error(
+    site: Site, window: range | None, probabilities: Array, half_bandwidth: float
+) -> float:
+    """An estimate from above of what further valences would gain, in eV.
+
+    Probabilities fall ever faster away from the mean, so the next is below p_edge²/p_inner. A state
+    that lies ΔE higher and has the weight p gains p ΔE. The window itself lowers p_edge, hence a 3.
+    """
+    if window is None:
+        return 0.0
+    mean, total = probabilities @ np.arange(len(probabilities)), 0.0
+    repulsion = abs(mean_interactions(site.tensor)[0])
+    for weight, edge, inward in zip(
+        edge_weights(probabilities, window), (window[0], window[-1]), (1, -1), strict=True
+    ):
+        distance = abs(edge - inward - mean)
+        excitation = repulsion * distance**2 / 2 + 2 * half_bandwidth * distance
+        total += (
+            weight * min(1.0, 3 * weight / max(probabilities[edge + inward], 1e-300)) * excitation
+        )
+    return float(total)
+
+
+def is_surely_localised(site: Site, electrons: float, half_bandwidth: float) -> bool:
+    """Whether a paramagnet with so many electrons in each shell is far beyond the Mott transition.
+
+    Multiplets only lower the critical U of M equal modes, which is at most
+    2W [√(n(M−n+1)) + √((n+1)(M−n))]²/M for bands within ±W (Lu, Phys. Rev. B 49, 5687, 1994).
+    """
+    modes, count = site.physical_modes, round(electrons)
+    u, j = mean_interactions(site.tensor)
+    gap = u - 3 * abs(j) - np.ptp(np.linalg.eigvalsh(site.hamiltonian))
+    roots = (count * (modes - count + 1)) ** 0.5 + ((count + 1) * (modes - count)) ** 0.5
+    return bool(abs(electrons - count) < 1e-9 and gap > 2 * half_bandwidth * roots**2 / modes)
