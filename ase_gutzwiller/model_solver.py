@@ -22,8 +22,8 @@ from ase_gutzwiller.engine.functional.paired import PairedFunctional
 from ase_gutzwiller.engine.ghost_observables import ghost_observables
 from ase_gutzwiller.engine.ghosts.charge_gap import ghost_mott_gap
 from ase_gutzwiller.engine.ghosts.pairing import lower_with_ghosts
-from ase_gutzwiller.engine.ghosts.problem import GhostProblem, needs_ghost_solver, origin_functional
-from ase_gutzwiller.engine.ghosts.search import ghost_search, warn_of_ghost_surprises
+from ase_gutzwiller.engine.ghosts.problem import GhostProblem, needs_ghost_solver
+from ase_gutzwiller.engine.ghosts.search import ghost_search, origin_state, warn_of_ghost_surprises
 from ase_gutzwiller.engine.ghosts.starts import start_for
 from ase_gutzwiller.engine.lattice.base import batches
 from ase_gutzwiller.engine.lattice.density_of_states import DosLattice
@@ -35,7 +35,7 @@ from ase_gutzwiller.engine.result import Result
 from ase_gutzwiller.engine.self_energy import checked_spectrum, green_function
 from ase_gutzwiller.engine.solver.charge_gap import band_gap, mott_gap
 from ase_gutzwiller.engine.solver.descent import Settings
-from ase_gutzwiller.engine.solver.ground_state import ground_state, search
+from ase_gutzwiller.engine.solver.ground_state import ground_state
 from ase_gutzwiller.engine.solver.pairing import lower_of_both
 from ase_gutzwiller.engine.variables.constraints import (
     check_spin_orbit,
@@ -183,9 +183,7 @@ def solve_model(
     )
     kind = options.checked_correlator(kind, [site], gap is not None)
     bare = DosLattice(Layout(len(names), spin, [site]), electrons, lattice, scheme)
-    with_ghosts = needs_ghost_solver(
-        [site], kind, temperature, False, gap is not None, bare.half_bandwidth
-    )
+    with_ghosts = needs_ghost_solver([site], kind, temperature, False, gap is not None)
     _check_start(start, site, with_ghosts and gap is None)
     constraints = direction_constraints(site, 0, "") if spin == "spinor" else []
     if fixed_moment is not None and vector.any():
@@ -244,7 +242,7 @@ def _with_ghosts(
     settings: Settings,
     start: ModelResult | None,
 ) -> tuple[dict[str, Any], Array, float]:
-    plain, normal = partial(search, origin_functional(functional)), None
+    plain, normal = partial(origin_state, functional), None
     if paired is None:
         outside = np.zeros(functional.layout.orbitals)
         warm = (

@@ -153,7 +153,6 @@ class Problem:
             parameters.temperature,
             parameters.restricted,
             parameters.pairing is not None,
-            self._half_bandwidth_if_all_correlated(),
         )
         layout = ghost_layout(self.layout, ()) if self.needs_ghost_solver else self.layout
         self.memory_estimate.check(Layout(layout.orbitals, spin, ()))
@@ -186,11 +185,6 @@ class Problem:
             float(np.mean([filling[image.orbitals].sum() for image in site.images]))
             for site in self.sites
         ]
-
-    def _half_bandwidth_if_all_correlated(self) -> float:
-        if not (self.layout.all_correlated and any(site.is_large for site in self.sites)):
-            return np.inf
-        return self.lattice(self.mesh, self.parameters.occupations).half_bandwidth
 
     def _model_hamiltonian(self) -> TightBinding:
         return self.parameters.model._tight_binding(self.atoms)

@@ -17,12 +17,12 @@ from ase_gutzwiller.crystal.symmetrised_guess import symmetrised_guess
 from ase_gutzwiller.engine.functional.energy import Iterate
 from ase_gutzwiller.engine.ghosts.equations import GhostIterate
 from ase_gutzwiller.engine.ghosts.pairing import lower_with_ghosts
-from ase_gutzwiller.engine.ghosts.problem import GhostProblem, origin_functional
-from ase_gutzwiller.engine.ghosts.search import ghost_search, warn_of_ghost_surprises
+from ase_gutzwiller.engine.ghosts.problem import GhostProblem
+from ase_gutzwiller.engine.ghosts.search import ghost_search, origin_state, warn_of_ghost_surprises
 from ase_gutzwiller.engine.ghosts.starts import start_of
 from ase_gutzwiller.engine.log import Log
 from ase_gutzwiller.engine.solver.descent import Settings
-from ase_gutzwiller.engine.solver.ground_state import ground_state, search
+from ase_gutzwiller.engine.solver.ground_state import ground_state
 from ase_gutzwiller.engine.solver.pairing import lower_of_both
 from ase_gutzwiller.engine.solver.starts import check_total_moment
 from ase_gutzwiller.engine.solver.warm_start import WarmStart
@@ -76,12 +76,7 @@ def solve(
 def without_ghosts(problem: Problem, settings: Settings) -> Iterate:
     """The state from which one with ghosts starts."""
     guess = symmetrised_guess(problem, settings)
-    return search(
-        origin_functional(problem.functional),
-        settings,
-        guess=guess,
-        coarse=problem.coarse_lattice(),
-    )
+    return origin_state(problem.functional, settings, guess, problem.coarse_lattice())
 
 
 def _solve_with_ghosts(

@@ -10,8 +10,8 @@ from ase_gutzwiller.crystal.symmetrised_guess import symmetrised_guess
 from ase_gutzwiller.dft.problem import DFTProblem
 from ase_gutzwiller.engine.functional.energy import Iterate
 from ase_gutzwiller.engine.ghosts.equations import GhostIterate
-from ase_gutzwiller.engine.ghosts.problem import GhostProblem, origin_functional
-from ase_gutzwiller.engine.ghosts.search import ghost_search
+from ase_gutzwiller.engine.ghosts.problem import GhostProblem
+from ase_gutzwiller.engine.ghosts.search import ghost_search, origin_state
 from ase_gutzwiller.engine.ghosts.starts import start_of, warm_start
 from ase_gutzwiller.engine.solver.descent import Settings
 from ase_gutzwiller.engine.solver.ground_state import converge, is_beyond_doubt, lower_rival, search
@@ -39,7 +39,10 @@ class CorrelatedStep:
     ) -> tuple[Iterate | GhostIterate, bool]:
         """The minimum, and whether it is another than the one that was followed so far."""
         settings = Settings(tolerance, problem.parameters.maxiter)
-        if problem.needs_ghost_solver and (is_near or (self.start and self.start.ghosts)):
+        is_large = any(site.is_large for site in problem.sites)
+        if problem.needs_ghost_solver and (
+            is_near or is_large or (self.start and self.start.ghosts)
+        ):
             return self._with_ghosts(problem, settings)
         return self._without_ghosts(problem, settings, is_near)
 
@@ -57,7 +60,11 @@ class CorrelatedStep:
         iterate = ghost_search(
             GhostProblem(problem.functional, problem.parameters.temperature),
             settings,
-            lambda loose: self._without_ghosts(problem, loose, True)[0],
+            lambda loose: (
+                origin_state(problem.functional, loose)
+                if any(site.is_large for site in problem.sites)
+                else self._without_ghosts(problem, loose, True)[0]
+            ),
             start,
         )
         self.start, self._is_inherited = warm_start(iterate), False
@@ -67,7 +74,6 @@ class CorrelatedStep:
         self, problem: DFTProblem, settings: Settings, is_near: bool
     ) -> tuple[Iterate, bool]:
         functional = problem.functional
-        functional = origin_functional(functional) if problem.needs_ghost_solver else functional
         iterate = None
         if self.start is not None and problem.sites:
             start = replace(self.start, outside=np.zeros(problem.layout.orbitals))

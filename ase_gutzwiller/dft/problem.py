@@ -86,9 +86,6 @@ class DFTProblem(Problem):
             for site, count in zip(self.sites, counts, strict=True)
         ]
 
-    def _half_bandwidth_if_all_correlated(self) -> float:
-        return np.inf
-
     def _check_hopping(self) -> None:
         """The bands are not known yet."""
 

@@ -12,9 +12,9 @@ from ase_gutzwiller.engine.observables import (
     local_terms,
     named_fields,
     shell_result,
-    window_errors,
 )
 from ase_gutzwiller.engine.result import FrozenMap, ShellResult
+from ase_gutzwiller.engine.solver.windows import window_errors
 from ase_gutzwiller.engine.variables.constraints import ELECTRONS
 from ase_gutzwiller.engine.variables.ghosts import GhostShell, atomic_part, low_energy_modes
 from ase_gutzwiller.engine.variables.invariants import coordinates
@@ -51,7 +51,8 @@ def ghost_observables(iterate: GhostIterate, normal: GhostIterate | None = None)
         "smallest_gap": 0.0,
         "condensation_energy": 0.0,
         "kT": problem.temperature,
-        "truncation_error": iterate.truncation + window_errors(problem.plain, states),
+        "truncation_error": iterate.truncation
+        + window_errors(problem.plain, [state for state, _ in states]),
     }
     if problem.is_paired:
         found["smallest_gap"] = float(np.abs(iterate.bands.energies).min())

@@ -10,7 +10,12 @@ from typing import Any
 import numpy as np
 
 from ase_gutzwiller.engine.embedding.correlators import Correlator
-from ase_gutzwiller.engine.embedding.valences import first_window, most_phi_size, phi_size
+from ase_gutzwiller.engine.embedding.valences import (
+    first_window,
+    given_window,
+    most_phi_size,
+    phi_size,
+)
 from ase_gutzwiller.engine.variables.layout import Layout
 from ase_gutzwiller.engine.variables.site import Site
 from ase_gutzwiller.runtime.memory import memory_limit, ranks_here, require_memory
@@ -26,7 +31,9 @@ def check_memory(layout: Layout, correlator: Correlator, others: Needs, copies: 
     if copies * sum(most.values()) <= memory_limit():
         return
     needs = others | _shells(
-        layout, correlator, lambda site: 8 * phi_size(site, first_window(site))
+        layout,
+        correlator,
+        lambda site: 8 * phi_size(site, given_window(site) or first_window(site)),
     )
     require_memory({reason: copies * size for reason, size in needs.items()})
 
@@ -63,7 +70,9 @@ def _shells(layout: Layout, correlator: Correlator, phi_bytes: Callable[[Site], 
 def _most_phi_bytes(site: Site) -> int:
     """A complex φ that keeps only N, or with pairing its parity. Its true blocks take time."""
     return 8 * (
-        4**site.physical_modes if site.doubling > 1 else most_phi_size(site, first_window(site))
+        4**site.physical_modes
+        if site.doubling > 1
+        else most_phi_size(site, given_window(site) or first_window(site))
     )
 
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ase_gutzwiller.engine.embedding.base import AtomicState
-from ase_gutzwiller.engine.embedding.valences import window_error
-from ase_gutzwiller.engine.functional.energy import Functional, Iterate
+from ase_gutzwiller.engine.functional.energy import Iterate
 from ase_gutzwiller.engine.functional.regularisation import LOCALISED
 from ase_gutzwiller.engine.lattice.base import Lattice
 from ase_gutzwiller.engine.result import FrozenMap, ShellResult
+from ase_gutzwiller.engine.solver.windows import window_errors
 from ase_gutzwiller.engine.variables.constraints import ELECTRONS
 from ase_gutzwiller.engine.variables.ghosts import GhostShell, low_energy_modes
 from ase_gutzwiller.engine.variables.invariants import combine, coordinates
@@ -43,18 +43,6 @@ def final_bands(iterate: Iterate) -> FinalBands:
     eta, r = layout.matrices(potentials)
     eta = eta + shift * np.eye(layout.width)
     return FinalBands(bands.lattice, bands.energies + shift, bands.filling.occupations, eta, r)
-
-
-def window_errors(functional: Functional, states: list[tuple[AtomicState, float]]) -> float:
-    width = functional.lattice.half_bandwidth
-    return (
-        sum(
-            len(site.images) * window_error(site, state.window, state.valence_probabilities, width)
-            for site, (state, _) in zip(functional.sites, states, strict=True)
-            if state.window is not None
-        )
-        + 0.0
-    )
 
 
 def named_fields(constraints: Sequence[Constraint], fields: Array) -> FrozenMap[str, float]:
@@ -93,7 +81,8 @@ def observables(iterate: Iterate, normal: Iterate | None = None) -> dict[str, An
         ),
         "smallest_gap": 0.0,
         "condensation_energy": 0.0,
-        "truncation_error": window_errors(functional, states) * bool(iterate.inputs),
+        "truncation_error": window_errors(functional, [state for state, _ in states])
+        * bool(iterate.inputs),
     }
     if functional.layout.nambu:
         found["fermi_level"], found["smallest_gap"] = shift, float(np.abs(bands.energies).min())

@@ -111,6 +111,12 @@ class FockAtom:
         numbers = self.numbers[self.blocks.left]
         running = np.cumsum(np.bincount(numbers, np.abs(phi) ** 2))
         first, last = np.searchsorted(running, [lost / 2, running[-1] - lost / 2]).tolist()
+        # Electrons hop only if the mean has a valence on each side.
+        mean = round(float(np.abs(phi) ** 2 @ numbers))
+        first, last = (
+            max(min(first, mean - 1), numbers.min()),
+            min(max(last, mean + 1), numbers.max()),
+        )
         blocks = self.local.fock_blocks(range(first, last + 1))
         return FockAtom(self.local, blocks, blocks.taken_from(self.blocks, self.interaction))
 

@@ -27,6 +27,8 @@ _AFFORDABLE = {Effort.LOW: 4e5, Effort.USUAL: 3e6, Effort.HIGH: 3e7}
 #: With more elements than this, the response leaves out valences of this total weight, or of
 #: a fifth of the smallest ρ(1−ρ).
 _LARGE, _RARE = 30_000, 2e-3
+#: In an f shell each further valence costs so much that it leaves out this weight.
+_OUTER = 0.02
 #: The work of one site in one calculation, in elements of φ that H is applied to: about six
 #: minutes on one core. Each call also counts as `_CALL` elements, for Python's own time.
 _WORK, _CALL = 1.2e9, 1500
@@ -74,16 +76,19 @@ class ExactSolver:
         return self.atom.state(state.phi)
 
     def resembles(self, other: object) -> bool:
-        if not isinstance(other, ExactSolver) or other.atom.blocks is not self.atom.blocks:
+        if not isinstance(other, ExactSolver):
             return False
         mine, theirs = (
-            (each.local.orbitals, each.local.bases.general, each.atom.interaction)
+            (each.local.orbitals, each.local.bases.general, each.local.tensor)
             for each in (self, other)
         )
         return self.space is other.space and all(
             a.shape == b.shape and a.dtype == b.dtype and largest(a - b) < 1e-10
             for a, b in zip(mine, theirs, strict=True)
         )
+
+    def refined(self, state: EmbeddingState, grow: bool) -> tuple[EmbeddingState, bool]:
+        return state, False
 
     def allow_work(self, share: float) -> None:
         self._work, self._share = 0.0, share
@@ -202,7 +207,9 @@ class ExactEmbedding:
             parts.append(coordinates(problem.factors.generators, force.conj().T))
         value = energy + frame.offset - float(multipliers @ problem.density)
         common = problem, multipliers, value, problem.scale * error**2, np.concatenate(parts)
-        return ExactState(*common, physical, force, False, self._space, frame, energy, phi)
+        return ExactState(
+            *common, physical, force, False, self._space, frame, energy, phi, truncation=0.0
+        )
 
     def _shifted(self, frame: Frame, multipliers: Array, energy: float) -> Callable[[Array], Array]:
         """H − E on rows (k, size), without projection onto the space."""
@@ -217,7 +224,8 @@ class ExactEmbedding:
         is_itinerant = problem.factors.largest_amplitude > 0.005 * problem.scale
         if atom.local.doubling == 1 and is_itinerant:
             if atom.blocks.size > _LARGE and not state.shift:
-                atom = atom.trimmed(phi, min(_RARE, 0.2 * problem.factors.roots.min() ** 2))
+                lost = min(_RARE, 0.2 * problem.factors.roots.min() ** 2)
+                atom = atom.trimmed(phi, _OUTER if len(problem.local.orbitals) > 10 else lost)
             cost = atom.interaction.view(float).size * len(state.expectations)
             # The model has all valences, and for an f shell would be the costlier one.
             has_model = self._atom.blocks.valences is None and not self._space.follows_density

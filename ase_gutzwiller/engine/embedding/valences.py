@@ -18,23 +18,30 @@ from ase_gutzwiller.runtime.memory import memory_limit
 #: The probability of an outermost valence that counts as negligible.
 NEGLIGIBLE = 1e-3
 #: Real numbers in φ up to which a window grows. A solution then takes minutes.
-LARGEST_PHI = 3e6
+LARGEST_PHI, _LARGEST_MAGNET = 1.5e6, 3e5
 #: The copies of φ that a solution and its response hold at once.
 _COPIES = 300
 
 
+def given_window(site: Site) -> range | None:
+    return None if site.valences is None else range(site.valences[0], site.valences[1] + 1)
+
+
 def first_window(site: Site) -> range | None:
-    """None stands for all valences."""
-    if site.valences is not None:
-        return range(site.valences[0], site.valences[1] + 1)
+    """None stands for all valences. A large shell reaches even a given window from a narrower."""
+    given = given_window(site)
     if not site.is_large:
-        return None
+        return given
     modes, count = site.physical_modes, site.likely_occupation
     count = modes / 2 if count is None else count
     # Few states have very few electrons or holes, so those valences cost nothing.
     low, high = int(np.floor(count + 0.15)) - 1, int(np.ceil(count - 0.15)) + 1
     low, high = 0 if low < 3 else low, modes if high > modes - 3 else high
-    return range(min(low, modes - 3), max(high, 3) + 1)
+    low, high = min(low, modes - 3), max(high, 3)
+    if given is None:
+        return range(low, high + 1)
+    inside = range(max(low, given[0]), min(high, given[-1]) + 1)
+    return inside if len(inside) > 2 else given
 
 
 def phi_size(site: Site, window: range | None) -> int:
@@ -50,6 +57,12 @@ def most_phi_size(site: Site, window: range | None) -> int:
     return 2 * sum(comb(modes, count) ** 2 for count in window or range(modes + 1))
 
 
+def fits_exactly(site: Site, window: range | None) -> bool:
+    """Otherwise selected CI is better, and soon so for a magnet, which has few determinants."""
+    most = min(_LARGEST_MAGNET if site.moment.any() else LARGEST_PHI, memory_limit() / 8 / _COPIES)
+    return most_phi_size(site, window) <= most or phi_size(site, window) <= most
+
+
 def edge_weights(probabilities: Array, window: range | None) -> tuple[float, float]:
     """Those of the lowest and highest valence; 0 where the shell has none beyond."""
     if window is None:
@@ -61,7 +74,7 @@ def edge_weights(probabilities: Array, window: range | None) -> tuple[float, flo
 def widened(site: Site, window: range | None, probabilities: Array) -> range | None:
     """One more valence at each edge that has weight, the heavier first, as far as φ fits."""
     if window is None or site.valences is not None:
-        return window
+        return given_window(site)
     weights, most = (
         edge_weights(probabilities, window),
         min(LARGEST_PHI, memory_limit() / 8 / _COPIES),
@@ -99,11 +112,19 @@ def window_error(
 def is_surely_localised(site: Site, electrons: float, half_bandwidth: float) -> bool:
     """Whether a paramagnet with so many electrons in each shell is far beyond the Mott transition.
 
-    Multiplets only lower the critical U of M equal modes, which is at most
-    2W [√(n(M−n+1)) + √((n+1)(M−n))]²/M for bands within ±W (Lu, Phys. Rev. B 49, 5687, 1994).
+    M equal modes, filled to x = n/M, have U_c = |e| [√(n(M−n+1)) + √((n+1)(M−n))]² / M x(1−x). In
+    bands within ±W the kinetic energy of one is |e| ≤ W min(x, 1−x). Multiplets only lower U_c, and
+    a crystal field leaves fewer modes or electrons.
     """
     modes, count = site.physical_modes, round(electrons)
     u, j = mean_interactions(site.tensor)
     gap = u - 3 * abs(j) - np.ptp(np.linalg.eigvalsh(site.hamiltonian))
-    roots = (count * (modes - count + 1)) ** 0.5 + ((count + 1) * (modes - count)) ** 0.5
-    return bool(abs(electrons - count) < 1e-9 and gap > 2 * half_bandwidth * roots**2 / modes)
+    critical = max(
+        (
+            ((n * (m - n + 1)) ** 0.5 + ((n + 1) * (m - n)) ** 0.5) ** 2 / max(n, m - n)
+            for n in range(1, count + 1)
+            for m in range(n + 1, n + modes - count + 1)
+        ),
+        default=np.inf,
+    )
+    return bool(abs(electrons - count) < 1e-9 and gap > half_bandwidth * critical)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ase_gutzwiller.engine.embedding.valences import given_window, widened
 from ase_gutzwiller.engine.ghosts.equations import GhostIterate
 from ase_gutzwiller.engine.ghosts.problem import Start
 from ase_gutzwiller.engine.ghosts.seeds import PlainShell
@@ -38,7 +39,7 @@ def with_fewer_modes(iterate: GhostIterate, may_localise: bool) -> Start | None:
         changed = changed if orbitals is None else _idle(site, changed, orbitals)
         shells.append(changed)
         is_changed |= changed is not shell
-    return Start(shells, start.fields, start.fermi_level) if is_changed else None
+    return start._replace(shells=shells, solutions=()) if is_changed else None
 
 
 def _flat_modes(iterate: GhostIterate, index: int) -> tuple[Array, Array] | None:
@@ -106,6 +107,19 @@ def _idle(site: GhostSite, shell: GhostShell, orbitals: Array) -> GhostShell:
         r=r,
         embedded=others @ shell.embedded @ others + orbitals,
     )
+
+
+def with_wider_windows(iterate: GhostIterate) -> Start | None:
+    """The start with more valences where their edges have weight; None if no window grows."""
+    modes = iterate.equations.modes
+    if all(each.window == given_window(each.site) for each in modes):
+        return None
+    windows = [
+        widened(each.site.plain, each.window, state.valence_probabilities)
+        for each, (state, _) in zip(modes, iterate.atomic_states(), strict=True)
+    ]
+    is_wider = windows != [each.window for each in modes]
+    return start_from(iterate)._replace(windows=windows) if is_wider else None
 
 
 def check_modes(iterate: GhostIterate) -> None:

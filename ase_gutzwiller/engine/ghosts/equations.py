@@ -17,12 +17,11 @@ import numpy as np
 from scipy import linalg
 
 from ase_gutzwiller.engine.embedding.base import AtomicState, Effort
-from ase_gutzwiller.engine.embedding.configuration_interaction import ConfigurationInteraction
 from ase_gutzwiller.engine.embedding.ensemble import Ensemble
 from ase_gutzwiller.engine.embedding.problem import EmbeddingProblem, EmbeddingState
 from ase_gutzwiller.engine.functional.regularisation import OCCUPATION_FLOOR
 from ase_gutzwiller.engine.ghosts.free_embedding import ColdMatch, ThermalMatch
-from ase_gutzwiller.engine.ghosts.modes import Modes
+from ase_gutzwiller.engine.ghosts.modes import Modes, Solver
 from ase_gutzwiller.engine.ghosts.problem import GhostProblem, Start
 from ase_gutzwiller.engine.lattice.base import Lattice, QuasiParticles
 from ase_gutzwiller.engine.lattice.susceptibility import along
@@ -178,7 +177,10 @@ class Equations:
     def __init__(self, problem: GhostProblem, start: Start, rounding: float) -> None:
         """`rounding` is the temperature at which the multiplets of a Mott insulator mix."""
         self.problem, self.start, self.rounding, layout = problem, start, rounding, problem.layout
-        self.modes = [Modes(*pair) for pair in zip(problem.sites, start.shells, strict=True)]
+        windows = start.windows or [None] * len(start.shells)
+        self.modes = [
+            Modes(*each) for each in zip(problem.sites, start.shells, windows, strict=True)
+        ]
         ends = np.cumsum([0] + [sum(each.bases.sizes) for each in self.modes]).tolist()
         #: Each site's place among the values, and that of the fields.
         self.parts, self.fields = [slice(*pair) for pair in pairwise(ends)], slice(ends[-1], None)
@@ -205,7 +207,7 @@ class Equations:
         )
         pull = _PULL * problem.scale * (not problem.temperature)
         self._pulls = [np.repeat([pull, 0], each.bases.sizes) for each in self.modes]
-        self.solvers: list[ConfigurationInteraction | Ensemble] = []
+        self.solvers: list[Solver] = []
 
     def on(self, lattice: Lattice) -> Self:
         other = copy(self)
@@ -384,6 +386,8 @@ class Equations:
         def respond(index: int) -> Array | None:
             state = iterate.sites[index].state
             assert state is not None
+            if last is not None and effort == Effort.LOW and self.modes[index].is_square:
+                return None
             embedding = self.solvers[index].embed(state.problem, state)
             return embedding.response(state, Effort.HIGH if last is None else effort)
 

@@ -15,18 +15,23 @@ from ase_gutzwiller.engine.embedding.atom import LocalHamiltonian
 from ase_gutzwiller.engine.embedding.configuration_interaction import ConfigurationInteraction
 from ase_gutzwiller.engine.embedding.determinants import ImpurityModel
 from ase_gutzwiller.engine.embedding.ensemble import Ensemble
+from ase_gutzwiller.engine.embedding.exact import ExactSolver
+from ase_gutzwiller.engine.embedding.spaces import GeneralSpace
+from ase_gutzwiller.engine.embedding.valences import first_window, fits_exactly, given_window
 from ase_gutzwiller.engine.variables.ghosts import GhostShell, GhostSite, atomic_part
 from ase_gutzwiller.engine.variables.invariants import Invariants, combine, coordinates
 from ase_gutzwiller.numerics.arrays import Array, dagger, hermitian_function, real_if_close
 
 #: A localised shell with more determinants than this follows one state of its multiplet.
 _WHOLE_MULTIPLET = 50_000
+Solver = ConfigurationInteraction | Ensemble | ExactSolver
 
 
 class Modes:
     """Its matrices are written between symmetry-adapted orbitals, as `LocalHamiltonian`'s are."""
 
-    def __init__(self, site: GhostSite, start: GhostShell) -> None:
+    def __init__(self, site: GhostSite, start: GhostShell, window: range | None) -> None:
+        """`window` has the valences that an earlier solution has grown to."""
         self.site, self.start, plain = site, start, site.plain
         local = LocalHamiltonian.of(plain)
         potential = plain.double_counting.potential * plain.identity
@@ -50,6 +55,12 @@ class Modes:
         self.lift[: len(by_eta), : len(hermitian)] = by_eta
         self.lift[len(by_eta) :, len(hermitian) :] = by_r
         self.count = self.frame.shape[1]
+        #: Whether φ is solved as without ghosts, in a window that grows. Selected CI needs none.
+        self.is_square = self.count == plain.modes and site.is_large and not site.ghosts
+        self.is_square = self.is_square and fits_exactly(
+            plain, given_window(plain) or first_window(plain)
+        )
+        self.window = window or first_window(plain) if self.is_square else given_window(plain)
         #: The electrons of the embedding problem at zero temperature.
         self.electrons = round(float(np.trace(start.embedded).real))
 
@@ -99,19 +110,18 @@ class Modes:
 
     @cached_property
     def model(self) -> ImpurityModel:
-        window = self.site.valences and range(self.site.valences[0], self.site.valences[1] + 1)
-        return ImpurityModel(self.local, self.bases, window)
+        return ImpurityModel(self.local, self.bases, self.window)
 
     @property
     def mixes_multiplets(self) -> bool:
         return self.is_localised and comb(self.model.modes, self.electrons) <= _WHOLE_MULTIPLET
 
-    def solver(
-        self, temperature: float, rounding: float, density: Array, r: Array
-    ) -> ConfigurationInteraction | Ensemble:
+    def solver(self, temperature: float, rounding: float, density: Array, r: Array) -> Solver:
         """`rounding` is the temperature that stands for zero; ρ and r are those of the start."""
         if temperature:
             return Ensemble(self.model, temperature, None)
+        if self.is_square:
+            return ExactSolver(self.local, GeneralSpace, self.window)
         if self.mixes_multiplets:
             return Ensemble(self.model, rounding, self.electrons)
         return ConfigurationInteraction(self.model, self._guess(density, r))

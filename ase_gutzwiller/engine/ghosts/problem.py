@@ -8,14 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ase_gutzwiller.engine.embedding.configuration_interaction import Sizes
-from ase_gutzwiller.engine.embedding.correlators import GENERAL, HARTREE_FOCK, Correlator
-from ase_gutzwiller.engine.embedding.valences import (
-    LARGEST_PHI,
-    first_window,
-    is_surely_localised,
-    most_phi_size,
-    phi_size,
-)
+from ase_gutzwiller.engine.embedding.correlators import GENERAL, Correlator
 from ase_gutzwiller.engine.functional.energy import Functional
 from ase_gutzwiller.engine.variables.constraints import charging_fields, electron_number
 from ase_gutzwiller.engine.variables.ghosts import GhostShell, GhostSite, ghost_layout
@@ -26,8 +19,6 @@ from ase_gutzwiller.runtime.memory import require_memory
 
 #: The most modes of shell and bath together: a d shell with two ghosts, and so on.
 _MOST_MODES, _MOST_THERMAL_MODES, _MOST_PAIRED_MODES = 42, 20, 16
-#: Real numbers in φ beyond which a state with few determinants is found faster by selecting them.
-_LARGEST_SIMPLE_PHI = 3e5
 
 
 class Start(NamedTuple):
@@ -37,6 +28,8 @@ class Start(NamedTuple):
     fermi_level: float
     #: For each site, None or an embedding solver with a state of it.
     solutions: Sequence[Any] = ()
+    #: For each site, the valences to which its window has grown, if any.
+    windows: Sequence[range | None] = ()
 
 
 class GhostProblem:
@@ -93,44 +86,21 @@ class GhostProblem:
         return np.array(fields)
 
 
-def needs_selection(site: Site, half_bandwidth: float = np.inf) -> bool:
-    """Whether its valence window is better left to selected CI, even without ghosts.
-
-    Few determinants describe a magnet, and an isolated atom needs no bath at all.
-    """
-    window = first_window(site)
-    if not site.is_large or most_phi_size(site, window) <= _LARGEST_SIMPLE_PHI:
-        return False
-    is_simple = site.moment.any() or is_surely_localised(
-        site, site.likely_occupation or 0.0, half_bandwidth
-    )
-    return phi_size(site, window) > (_LARGEST_SIMPLE_PHI if is_simple else LARGEST_PHI)
-
-
-def origin_functional(plain: Functional) -> Functional:
-    """The one whose minimum gives the starts: Hartree–Fock's, where φ would be too large."""
-    width = plain.lattice.half_bandwidth if plain.layout.all_correlated else np.inf
-    is_large = any(needs_selection(site, width) for site in plain.sites)
-    return plain.with_correlator(HARTREE_FOCK) if is_large else plain
-
-
 def needs_ghost_solver(
     sites: Sequence[Site],
     correlator: Correlator,
     temperature: float,
     restricted: bool,
     is_paired: bool,
-    half_bandwidth: float = np.inf,
 ) -> bool:
     """Whether these equations are the ones to solve. Raises if they are, and can't be.
 
-    In Hartree–Fock theory a temperature is only a Fermi–Dirac smearing. `half_bandwidth` is given
-    where all orbitals are correlated.
+    In Hartree–Fock theory a temperature is only a Fermi–Dirac smearing. They are also the ones for
+    an f shell, whose empty modes act as ghosts.
     """
     has_ghosts = any(site.ghosts for site in sites)
     if not (has_ghosts or (temperature and sites and correlator.renormalises)):
-        is_free = correlator.has_gauge and not restricted
-        return is_free and any(needs_selection(site, half_bandwidth) for site in sites)
+        return correlator.has_gauge and not restricted and any(site.is_large for site in sites)
     keyword = "Ghosts need" if has_ghosts else "kT needs"
     if correlator.name != GENERAL.name:
         raise ValueError(

@@ -7,17 +7,25 @@ from functools import partial
 
 import numpy as np
 
-from ase_gutzwiller.engine.functional.energy import Iterate
+from ase_gutzwiller.engine.embedding.correlators import HARTREE_FOCK
+from ase_gutzwiller.engine.functional.energy import Functional, Iterate
 from ase_gutzwiller.engine.functional.regularisation import LOCALISED
-from ase_gutzwiller.engine.ghosts.active_modes import check_modes, with_fewer_modes
+from ase_gutzwiller.engine.ghosts.active_modes import (
+    check_modes,
+    with_fewer_modes,
+    with_wider_windows,
+)
 from ase_gutzwiller.engine.ghosts.equations import Equations, GhostIterate
-from ase_gutzwiller.engine.ghosts.problem import GhostProblem, Start, origin_functional
+from ase_gutzwiller.engine.ghosts.problem import GhostProblem, Start
 from ase_gutzwiller.engine.ghosts.relaxation import ROUGH, Relaxation
 from ase_gutzwiller.engine.ghosts.seeds import seeds
+from ase_gutzwiller.engine.lattice.base import Lattice
 from ase_gutzwiller.engine.solver.descent import Settings
 from ase_gutzwiller.engine.solver.ground_state import search
 from ase_gutzwiller.engine.solver.magnetic_order import MagneticOrder
-from ase_gutzwiller.engine.solver.windows import warn_of_narrow_windows
+from ase_gutzwiller.engine.solver.starts import from_bare_bands
+from ase_gutzwiller.engine.solver.warm_start import WarmStart
+from ase_gutzwiller.engine.solver.windows import described, warn_of_narrow_windows, window_errors
 from ase_gutzwiller.numerics.arrays import Array
 from ase_gutzwiller.numerics.errors import ConvergenceError
 
@@ -57,12 +65,15 @@ class Descent:
         self._may_localise = may_localise
 
     def run(self, tolerance: float, grow: bool, ceiling: float = np.inf) -> GhostIterate:
-        self._settings.announce(self._name)
+        self._settings.announce(self._name + ", to the end" * (self._start is None))
         while True:
             try:
                 iterate = self._relaxed(tolerance, grow, ceiling)
                 check_modes(iterate)
-                return iterate
+                if not grow or (wider := with_wider_windows(iterate)) is None:
+                    return iterate
+                self._start = wider
+                self._settings.announce(f"With the valences {described(wider.windows)}")
             except _FewerModesError as error:
                 self._start = error.start
                 self._settings.announce("Without the modes that have decoupled")
@@ -113,7 +124,7 @@ def _warn_if_smearing_decides(iterate: GhostIterate, settings: Settings) -> None
         found = ghost_search(
             GhostProblem(cold, 0.0),
             Settings(_COMPARED, settings.maxiter),
-            partial(search, origin_functional(cold)),
+            partial(origin_state, cold),
         )
     except ConvergenceError:
         outcome = "may have decided the state"
@@ -134,7 +145,7 @@ def warn_of_ghost_surprises(iterate: GhostIterate, settings: Settings) -> None:
     if not (order.is_kept or (order.has_collapsed and iterate.equations.problem.temperature)):
         warnings.warn(order.warning(), stacklevel=3)
     plain = iterate.equations.problem.plain
-    if any(site.valences for site in plain.sites):
+    if any(each.window for each in iterate.equations.modes):
         states = [state for state, _ in iterate.atomic_states()]
         warn_of_narrow_windows(plain.sites, states, plain.lattice.half_bandwidth)
     error = max(each.truncation or 0.0 for each in iterate.sites)
@@ -178,11 +189,16 @@ def ghost_search(
     bar = True, np.inf
     for rough, descent in sorted(found, key=lambda pair: _rank(pair[0])):
         (order, energy), is_exact = _rank(rough), all(s.truncation == 0 for s in rough.sites)
+        energy -= (
+            window_errors(problem.plain, [s for s, _ in rough.atomic_states()])
+            if len(found) > 1 and any(m.window for m in rough.equations.modes)
+            else 0.0
+        )
         if (order, energy - problem.scale * _CLOSE[is_exact]) > bar:
             continue
         try:
             finished.append(_checked(descent.run(settings.tolerance, True), bound))
-            bar = min(bar, (order, energy))
+            bar = min(bar, _rank(rough))
         except ConvergenceError as error:
             failures.append(error)
     if not finished:
@@ -199,6 +215,24 @@ def _localised(iterate: GhostIterate) -> Array:
     return np.array([np.linalg.norm(each.start.localised) ** 2 for each in iterate.equations.modes])
 
 
+def origin_state(
+    plain: Functional,
+    settings: Settings,
+    guess: WarmStart | None = None,
+    coarse: Lattice | None = None,
+) -> Iterate:
+    """The state without ghosts, or for an f shell a mean field.
+
+    That would polarise the orbitals of a paramagnet, which is therefore left with its bare bands.
+    """
+    if not any(site.is_large for site in plain.sites):
+        return search(plain, settings, guess=guess, coarse=coarse)
+    mean_field = plain.with_correlator(HARTREE_FOCK)
+    if any(site.moment.any() or site.density is not None for site in plain.sites):
+        return search(mean_field, settings, coarse=coarse)
+    return from_bare_bands(mean_field)
+
+
 def _origin(
     without_ghosts: Callable[[Settings], Iterate], settings: Settings
 ) -> tuple[Iterate, float]:
@@ -212,13 +246,14 @@ def _origin(
 
     try:
         origin = without_ghosts(
-            replace(settings, tolerance=1e-6, maxiter=_ORIGIN_STEPS, observe=observe)
+            replace(settings, tolerance=1e-6, maxiter=_ORIGIN_STEPS, observe=observe, widens=False)
         )
     except ConvergenceError:
         if not steps:
             raise
         return steps[0], np.inf
-    return origin, origin.free_energy + origin.smearing_energy
+    is_bound = origin.functional.correlator.renormalises
+    return origin, origin.free_energy + origin.smearing_energy if is_bound else np.inf
 
 
 def _checked(iterate: GhostIterate, bound: float) -> GhostIterate:

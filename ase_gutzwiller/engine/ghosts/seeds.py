@@ -216,7 +216,7 @@ def seeds(problem: GhostProblem, origin: Iterate) -> Iterator[Seed]:
         for side, filled in _fillings(problem, shells).items():
             each_site = zip(problem.sites, own, localised, filled, strict=True)
             start = Start([_seeded(problem, *each, level) for each in each_site], fields, level)
-            what = "kT" if problem.temperature else "selected CI"
+            what = "kT" if problem.temperature else "correlations"
             what = f"ghosts{side}" if any(site.ghosts for site in problem.sites) else what
             yield Seed(f"With {what}, from the {name}", start, is_needed)
 

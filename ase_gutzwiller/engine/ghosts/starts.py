@@ -43,7 +43,9 @@ def solution_shells(iterate: GhostIterate) -> list[GhostShell]:
 def start_from(iterate: GhostIterate) -> Start:
     given = len(iterate.equations.problem.plain.given)
     solutions = list(zip(iterate.equations.solvers, (s.state for s in iterate.sites), strict=True))
-    return Start(solution_shells(iterate), iterate.fields[:given], iterate.fermi_level, solutions)
+    windows = [each.window for each in iterate.equations.modes]
+    shells = solution_shells(iterate)
+    return Start(shells, iterate.fields[:given], iterate.fermi_level, solutions, windows)
 
 
 def warm_start(iterate: GhostIterate) -> WarmStart:
@@ -61,7 +63,10 @@ def warm_start(iterate: GhostIterate) -> WarmStart:
     outside = np.diag(iterate.bands.hamiltonian.eta[0]).real[: problem.plain.layout.orbitals]
     solutions = dict(zip((site.key for site in problem.sites), start.solutions, strict=True))
     outside = outside + problem.is_open * start.fermi_level
-    return WarmStart(shells, outside, solutions, ghosts=ghosts, fermi_level=start.fermi_level)
+    windows = dict(zip(solutions, start.windows, strict=True))
+    return WarmStart(
+        shells, outside, solutions, windows=windows, ghosts=ghosts, fermi_level=start.fermi_level
+    )
 
 
 def start_of(plain: Functional, warm: WarmStart | None) -> Start | None:
@@ -73,7 +78,9 @@ def start_of(plain: Functional, warm: WarmStart | None) -> Start | None:
         return None
     solutions = [warm.solutions.get(site.key) for site in plain.sites]
     start = start_for(plain, warm.ghosts, warm.outside, warm.fermi_level)
-    return start._replace(solutions=solutions)
+    return start._replace(
+        solutions=solutions, windows=[warm.windows.get(s.key) for s in plain.sites]
+    )
 
 
 def start_for(

@@ -12,6 +12,7 @@ import numpy as np
 
 from ase_gutzwiller.engine.embedding.base import AtomicState, SiteSolution
 from ase_gutzwiller.engine.embedding.isolated import IsolatedShell, Valences, bound_pairs
+from ase_gutzwiller.engine.embedding.valences import given_window
 from ase_gutzwiller.engine.functional.energy import Functional, Iterate
 from ase_gutzwiller.engine.functional.regularisation import LOCALISED
 from ase_gutzwiller.engine.lattice.base import Hamiltonian, QuasiParticles
@@ -70,7 +71,8 @@ def atomic_limit(near: Iterate) -> AtomicLimit | None:
     if not (functional.layout.all_correlated and functional.correlator.renormalises):
         return None
     shells = [
-        IsolatedShell(*each) for each in zip(functional.sites, functional.windows, strict=True)
+        IsolatedShell(site, given_window(site) or window)
+        for site, window in zip(functional.sites, functional.windows, strict=True)
     ]
     limit = _localised_pairs(functional, shells)
     if limit is not None or (valences := _whole_valences(shells, near)) is None:

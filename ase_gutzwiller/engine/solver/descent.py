@@ -75,6 +75,8 @@ class Settings:
     observe: Callable[[Any, bool], None] = lambda iterate, converged: None
     #: Whether the smearing is a physical temperature, which may well decide the state.
     is_thermal: bool = False
+    #: Whether valence windows grow once a minimum is found.
+    widens: bool = True
 
 
 class StalledError(ConvergenceError):

@@ -33,6 +33,7 @@ from ase_gutzwiller.engine.solver.starts import (
 from ase_gutzwiller.engine.solver.warm_start import WarmStart
 from ase_gutzwiller.engine.solver.windows import (
     described,
+    possible_gain,
     warn_of_narrow_windows,
     with_wider_windows,
 )
@@ -140,6 +141,7 @@ def search(
         if isinstance(lattice := functional.lattice, MeshLattice):
             remedy += _CUSPS if lattice.occupations.name == TETRAHEDRON else _MESH
         raise ConvergenceError(f"{minima.failures[0]} {remedy}")
+    minima.widen_windows()
     # A first-order transition hides the insulator behind a barrier.
     best = _best(minima.found)
     limit = atomic_limit(best) if best.inputs else None
@@ -164,13 +166,25 @@ class _Minima:
         return any(MagneticOrder.of(each).is_kept for each in self.found)
 
     def add(self, name: str, start: Callable[[], Iterate]) -> None:
-        watched = replace(self._settings, observe=self._observe)
+        watched = replace(self._settings, observe=self._observe, widens=False)
         try:
             self.found.append(converge(name, start, watched))
         except _KnownMinimumError:
             pass
         except ConvergenceError as error:
             self.failures.append(str(error))
+
+    def widen_windows(self) -> None:
+        """Of the minima that may then be the lowest. The others are dropped."""
+        if not (self._settings.widens and any(self.found[0].functional.windows)):
+            return
+        best, gains = _best(self.found), [possible_gain(each) for each in self.found]
+        rivals = [
+            each
+            for each, gain in zip(self.found, gains, strict=True)
+            if each is best or _energy(each) - gain < _energy(best)
+        ]
+        self.found = [_in_full_windows(each, self._settings) for each in rivals]
 
     def reverse_if_needed(self) -> None:
         """Start from a minimum that has the order but for all its signs, turned back."""
@@ -281,17 +295,20 @@ def converge(name: str, start: Callable[[], Iterate], settings: Settings) -> Ite
         else:
             raise
         iterate = minimise(name, start, settings)
-    while (larger := with_wider_windows(iterate)) is not None:
-        name = f"With the valences {described(larger.windows)}"
-        iterate = minimise(
-            name, partial(from_iterate, larger.on(iterate.bands.lattice), iterate), settings
-        )
+    iterate = _in_full_windows(iterate, settings)
     # Bands may have been narrower on the way than they are now.
     lattice = iterate.bands.lattice
     if iterate.inputs and (wider := lattice.widened(iterate.bands)) is not lattice:
         with suppress(ConvergenceError):
             start = partial(from_iterate, iterate.functional.on(wider), iterate)
             return minimise("With a wider smearing", start, settings)
+    return iterate
+
+
+def _in_full_windows(iterate: Iterate, settings: Settings) -> Iterate:
+    while settings.widens and (larger := with_wider_windows(iterate)) is not None:
+        start = partial(from_iterate, larger.on(iterate.bands.lattice), iterate)
+        iterate = minimise(f"With the valences {described(larger.windows)}", start, settings)
     return iterate
 
 

@@ -102,10 +102,7 @@ class WarmStart:
     def iterate(self, functional: Functional) -> Iterate:
         pairs = zip(functional.sites, functional.windows, strict=True)
         functional = functional.with_windows(
-            tuple(
-                self.windows.get(site.key) or own if not site.valences else own
-                for site, own in pairs
-            )
+            tuple(self.windows.get(site.key) or own for site, own in pairs)
         )
         layout = functional.layout
         potentials, residual, applied = np.zeros((3, layout.size))

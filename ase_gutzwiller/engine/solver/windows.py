@@ -6,7 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ase_gutzwiller.engine.embedding.base import AtomicState
-from ase_gutzwiller.engine.embedding.valences import edge_weights, widened, window_error
+from ase_gutzwiller.engine.embedding.valences import (
+    edge_weights,
+    given_window,
+    widened,
+    window_error,
+)
 from ase_gutzwiller.engine.functional.energy import Functional, Iterate
 from ase_gutzwiller.engine.variables.site import Site
 
@@ -18,13 +23,31 @@ def with_wider_windows(iterate: Iterate) -> Functional | None:
     """None if no window needs to grow, or none can. Collective under MPI."""
     functional = iterate.functional
     pairs = list(zip(functional.sites, functional.windows, strict=True))
-    if not iterate.inputs or all(window is None or site.valences for site, window in pairs):
+    if not iterate.inputs or all(window == given_window(site) for site, window in pairs):
         return None
     windows = tuple(
         widened(site, window, state.valence_probabilities)
         for (site, window), (state, _) in zip(pairs, iterate.atomic_states(), strict=True)
     )
     return None if windows == functional.windows else functional.with_windows(windows)
+
+
+def possible_gain(iterate: Iterate) -> float:
+    """What wider windows may take off the energy of the cell. Collective under MPI."""
+    if not (iterate.inputs and any(iterate.functional.windows)):
+        return 0.0
+    return window_errors(iterate.functional, [state for state, _ in iterate.atomic_states()])
+
+
+def window_errors(functional: Functional, states: Sequence[AtomicState]) -> float:
+    width = functional.lattice.half_bandwidth
+    errors = [
+        window_error(site, state.window, state.valence_probabilities, width)
+        if state.window
+        else 0.0
+        for site, state in zip(functional.sites, states, strict=True)
+    ]
+    return float(functional.copies @ errors)
 
 
 def described(windows: Sequence[range | None]) -> str:
