@@ -132,7 +132,7 @@ def plot(atoms, filename):
     right.axhline(0, color="k", linestyle=":", linewidth=0.8)
     right.set(xlabel="A(ω) (1/eV)", xlim=(0, None), ylim=(-10, 2))
     right.legend(frameon=False)
-    left.set_title("Ferromagnetic nickel, two ghosts")
+    left.set_title("Ferromagnetic nickel, one ghost")
     figure.savefig(filename, dpi=300)
 
 

@@ -55,8 +55,8 @@ class Projected(Frozen):
     ) -> Array:
         """The sum over the orbitals that meet all conditions; each may be a list.
 
-        `orbitals` is "s", "p", "d", "f", "t2g", "eg" or a name from `labels`. `spin` is "up" or "down"
-        along the moments' common axis, or a Cartesian direction; None sums over both spins.
+        `orbitals` is "s", "p", "d", "f", "t2g", "eg" or a name from `labels`. `spin` is "up" or
+        "down" along the moments' common axis, or a Cartesian direction; None sums both spins.
         """
         sums = self._values @ self._mask(orbitals, atom, element)
         if spin is None:

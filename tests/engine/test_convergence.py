@@ -119,6 +119,7 @@ def test_a_shell_that_uses_up_its_work_raises_and_maxiter_gives_it_more(monkeypa
     solve = partial(solve_model, Semicircular(2), Kanamori(2, 0.2), electrons=1.5)
     expected = solve().energy
     monkeypatch.setattr(exact, "_WORK", 5 * exact._CALL)
+    monkeypatch.setattr(exact, "_PRODUCTS", 5)
     with pytest.raises(ConvergenceError, match="Raise maxiter"):
         solve()
     assert solve(maxiter=100_000).energy == expected

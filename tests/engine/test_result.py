@@ -153,7 +153,7 @@ def test_bad_arguments(changes, message):
 @pytest.mark.parametrize(
     ("kind", "arguments", "message"),
     [
-        (Semicircular, (7,), "1 to 5 orbitals"),
+        (Semicircular, (8,), "1 to 7 orbitals"),
         (Semicircular, (2.0,), "whole number"),
         (Semicircular, (2, [1, -1]), "positive"),
         (Semicircular, (2, 1, [[0, 1], [0, 0]]), "Hermitian"),

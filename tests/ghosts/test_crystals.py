@@ -191,12 +191,12 @@ class TestSpectra:
         assert dos.select().sum() * 0.02 == pytest.approx(weight, abs=1e-3)
         with pytest.raises(ValueError, match="charge_gap"):
             bandgap(calc)
-        levels = [
-            cubic(5, 1 + doping, size=12).calc.get_fermi_level() for doping in (0.004, -0.004)
+        jumps = [
+            np.subtract(*(cubic(5, 1 + s * x, size=12).calc.get_fermi_level() for s in (1, -1)))
+            for x in (0.004, 0.008)
         ]
-        assert cubic(5, size=12).calc.state.charge_gap == pytest.approx(
-            np.subtract(*levels), abs=0.1
-        )
+        gap = cubic(5, size=12).calc.state.charge_gap
+        assert gap == pytest.approx(2 * jumps[0] - jumps[1], abs=0.05)
 
     def test_bad_input(self):
         calc = cubic(5).calc
@@ -249,7 +249,7 @@ class TestStoredData:
         model.write(tmp_path / "copy.sk")
         assert (tmp_path / "copy.sk").read_text().startswith("slater-koster 2")
         for copy in read_model(tmp_path / "copy.sk"), SlaterKoster.fromdict(model.todict()):
-            assert copy.shells[0].ghosts == 2
+            assert copy.shells[0].ghosts == 1
 
 
 def test_what_is_built_without_ghosts_says_so():

@@ -101,7 +101,7 @@ def test_units_of_the_file_and_of_a_block(read):
 @pytest.mark.parametrize(
     ("old", "new", "line", "message"),
     [
-        ("koster 1", "koster 2", 1, "version 1"),
+        ("koster 1", "koster 3", 1, "versions 1 to 2"),
         ("name oxide", "nmae oxide", 2, "Did you mean 'name'"),
         ("name oxide", "units meV", 2, "Unknown unit"),
         ("name oxide", "units eV Ry", 2, "one unit"),
@@ -117,7 +117,8 @@ def test_units_of_the_file_and_of_a_block(read):
         ("eg -1.0", "eg -1.0 2", 12, "Expected 1 number"),
         ("eg -1.0", "t2g -1.0", 12, "already on line 11"),
         ("eg -1.0", "d -1.0", 9, "two levels"),
-        ("eg -1.0", "f -1.0", 12, "Unknown keyword"),
+        ("eg -1.0", "g -1.0", 12, "Unknown keyword"),
+        ("eg -1.0", "f -1.0", 12, "s, p and d orbitals only"),
         ("eg -1.0", "dz2 -1.0\ndx2-y2 -2.0", 3, "symmetry mixes"),
         ("p -4.0", "p -4.0\nbohr", 16, "Units go"),
         ("2.0 3.4641", "2.0 3.0", 3, "no Ni-O bond of 3.0"),

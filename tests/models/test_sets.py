@@ -29,7 +29,9 @@ def fill(model, atoms, size):
     level = np.quantile(energies, model.count_electrons(atoms) / 2 / energies.shape[1])
     counts = 2 * np.einsum("kan,kn->a", np.abs(vectors) ** 2, energies < level) / len(kpts)
     first = {o.name: n for o, n in zip(hamiltonian.orbitals, counts, strict=True) if o.atom == 0}
-    return level, {group: sum(first[name] for name in names) for group, names in GROUPS.items()}
+    return level, {
+        group: sum(first.get(name, 0) for name in names) for group, names in GROUPS.items()
+    }
 
 
 def test_the_papers_nickel():

@@ -100,9 +100,10 @@ def test_the_manual_names_every_key(written):
     converged("spinor").write(written)
     with np.load(written) as archive:
         found = set(keys(json.loads(archive["restart.json"])))
-    with np.load(VERSION_2) as archive:
-        found |= set(keys(json.loads(archive["restart.json"])))
-    assert found >= {"blocks", "nambu", "level_shifts", "local_potential"}
+    for path in VERSION_2, VERSION_2.with_name("version3.gutz"):
+        with np.load(path) as archive:
+            found |= set(keys(json.loads(archive["restart.json"])))
+    assert found >= {"blocks", "nambu", "level_shifts", "local_potential", "idle_modes"}
     assert {key for key in found if f"`{key}`" not in manual} == set()
 
 
@@ -130,11 +131,11 @@ def test_a_flipped_bit_is_refused_or_changes_nothing(written):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(version=3), "format version 3.*upgrade"),
+        (lambda d: d.update(version=4), "format version 4.*upgrade"),
         (lambda d: d["parameters"].update(phantoms=3), "keyword 'phantoms'.*upgrade"),
         (lambda d: d["parameters"].update(correlator="ghost"), "correlator 'ghost'.*upgrade"),
         (lambda d: d["parameters"]["shells"][0].update(phantoms=3), "'phantoms'.*upgrade"),
-        (lambda d: d["model"].update(version=2), "version 1.*upgrade"),
+        (lambda d: d["model"].update(version=3), "version 1.*upgrade"),
         (lambda d: d.update(format="gpaw"), "not a restart file"),
         (lambda d: d.update(version="1"), "damaged.*version is '1'"),
         (lambda d: d["result"].pop("energy"), "damaged.*'energy' is missing"),

@@ -14,7 +14,7 @@ from wannier.files import KPTS, NEIGHBOURS, T2G, random_blocks, t2g_blocks
 from ase_gutzwiller.atom.harmonics import ORBITALS, PAULI, angular_momentum
 from ase_gutzwiller.models.wannier import WannierModel
 
-P, D = ORBITALS[1:]
+P, D = ORBITALS[1:3]
 
 
 def cubic_model(blocks, names=T2G, **options):

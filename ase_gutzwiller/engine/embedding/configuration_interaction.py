@@ -157,7 +157,7 @@ class _Embedding:
         )
 
     def _sector(self, seed: int, limit: int) -> Array | None:
-        """Symmetry rarely divides the determinants by more than 16, so larger ones are not tried."""
+        """Symmetry rarely saves more than a factor of 16, so larger spaces are not tried."""
         fits = comb(self._model.modes, seed.bit_count()) <= 16 * limit
         return self._model.sector(seed, limit) if fits else None
 

@@ -205,8 +205,7 @@ class Equations:
         self._compliances = (
             problem.compliances + (problem.compliances >= 0) * shells / problem.scale
         )
-        pull = _PULL * problem.scale * (not problem.temperature)
-        self._pulls = [np.repeat([pull, 0], each.bases.sizes) for each in self.modes]
+        self._pulls = [problem.scale * (not problem.temperature) * _pull(m) for m in self.modes]
         self.solvers: list[Solver] = []
 
     def on(self, lattice: Lattice) -> Self:
@@ -277,21 +276,14 @@ class Equations:
     def _carriers(self, index: int, x: Array, densities: Array, bands: QuasiParticles) -> Array:
         """What the occupation floor adds to (ρ, Y), for one x or for several rows.
 
-        It gives a full or empty band the η and r of a first carrier, whose weight on the modes is
-        r r†. That carrier's bath level is the band's edge, mirrored in the Fermi level: the edge
-        itself would put the solution above the embedding's ground state.
+        It gives a full or empty band the η and r of a first carrier at the Fermi level, so that Z
+        is the slope of Σ there. That carrier's weight on the modes is r r†.
         """
         bases, floor = self.modes[index].bases, OCCUPATION_FLOOR * (not self.problem.temperature)
         count, unit = bases.sizes[0], np.eye(self.modes[index].count)
         eta, r = combine(bases.hermitian, x[..., :count]), combine(bases.general, x[..., count:])
-        weights, distance = (
-            r @ dagger(r),
-            hermitian_function(eta - bands.filling.fermi_level * unit, np.abs),
-        )
-        depth = distance + hermitian_function(
-            distance - self.lattice.half_bandwidth * weights, np.abs
-        )
-        carriers = (unit - 2 * bases.density(densities[:count])) @ weights
+        depth = hermitian_function(eta - bands.filling.fermi_level * unit, np.abs)
+        carriers = (unit - 2 * bases.density(densities[:count])) @ r @ dagger(r)
         parts = coordinates(bases.hermitian, carriers), coordinates(bases.general, -2 * depth @ r)
         return floor * np.concatenate(parts, axis=-1)
 
@@ -325,7 +317,7 @@ class Equations:
             violation[held] += copies * step.expectations[part.stop - part.start :]
             energy += copies * step.energy
         outputs = [
-            each.output.partner + pull * (each.densities - each.expectations[: len(pull)])
+            each.output.partner + pull @ (each.densities - each.expectations[: len(pull)])
             for each, pull in zip(sites, self._pulls, strict=True)
         ]
         output = np.concatenate([*outputs, fields + violation / self._compliances])
@@ -420,13 +412,13 @@ class Equations:
             found[:length] += modes.turned(step.expectations[:length]) @ turns
             by_own, by_densities = step.output.derivatives()
             outputs[part] = by_own @ bath + by_densities @ found[:length]
-            outputs[part] += self._pulls[index][:, None] * (densities - found[:length])
+            outputs[part] += self._pulls[index] @ (densities - found[:length])
             violation[held] += problem.copies[index] * found[length:]
         outputs[first:] = unit[first:] + violation / self._compliances[:, None]
         return (outputs - unit) * self.units / self.units[:, None]
 
     def _lattice_response(self, bands: QuasiParticles) -> Array:
-        """It must be exact, since the equations have directions that are a thousand times softer."""
+        """It must be exact: the equations have directions that are a thousand times softer."""
         lattice, lift = bands.lattice, self._lift
         if not lift.shape[1]:
             return np.zeros((0, 0))
@@ -443,6 +435,16 @@ class Equations:
             left, sizes, _ = np.linalg.svd(turned)
             blocks.append(left[:, (sizes > 1e-8).sum() :])
         return linalg.block_diag(*blocks, np.eye(len(iterate.violation)))
+
+
+def _pull(modes: Modes) -> Array:
+    """The matrix from (ρ − ρ′, 0) to the change of (η′, r′), in the unit of η.
+
+    A shell's charge is stiff, so its part is larger. It then settles before all else.
+    """
+    count, general = modes.bases.sizes
+    identity = coordinates(modes.bases.hermitian, np.eye(modes.count))
+    return np.pad(_PULL * np.eye(count) + np.outer(identity, identity), (0, general))
 
 
 def _least_squares(matrix: Array, columns: Array) -> Array:

@@ -33,7 +33,7 @@ class Start(NamedTuple):
 
 
 class GhostProblem:
-    """`plain` is the same problem without ghosts. At a temperature its smearing is Fermi–Dirac's."""
+    """`plain` is the same problem without ghosts. With kT, its smearing is Fermi–Dirac's."""
 
     def __init__(self, plain: Functional, temperature: float) -> None:
         self.plain, self.temperature = plain, temperature

@@ -84,6 +84,8 @@ class Relaxation:
     ) -> None:
         self.iterate, self._settings, self._adjust = iterate, settings, adjust
         self._radius, self._number, self._selected_at = _RADIUS, 0, iterate.values
+        #: A free energy that the solution of this start would not exceed, if it were found.
+        self.reached = np.inf
         self._responses: list[Array] | None = None
         self._accuracy, self._effort = ROUGH, Effort.USUAL
         #: The last steps and what the Jacobian has missed of them, while the responses are old.
@@ -106,7 +108,9 @@ class Relaxation:
             if grow:
                 self._settings.observe(iterate, False)
             problem = iterate.equations.problem
-            reach = problem.scale * problem.copies.sum() * (error**2 + 0.01)
+            size = problem.scale * problem.copies.sum()
+            reach = size * (error**2 + 0.01)
+            self.reached = min(self.reached, iterate.free_energy + reach - 0.01 * size)
             if self._number > 3 and iterate.free_energy - reach > ceiling:
                 raise ConvergenceError("This start leads to a higher state.")
             was_accurate = self._accuracy <= 0.1 * max(error, tolerance)
@@ -125,10 +129,7 @@ class Relaxation:
             if np.linalg.norm(self.iterate.values - self._selected_at) > _FAR:
                 self._selected_at = self.iterate.values
                 self._refine(False)
-        raise ConvergenceError(
-            f"With ghosts or a temperature, the error is still {error:.1e} after {self._number} "
-            "steps."
-        )
+        raise ConvergenceError(f"The error is still {error:.1e} after {self._number} steps.")
 
     def _refine(self, grow: bool) -> bool:
         self.iterate, is_new = self.iterate.equations.refined(self.iterate, grow, self._accuracy)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -39,7 +40,9 @@ _EQUAL = 1e-7
 _ORIGIN_STEPS = 20
 #: In eV.
 _LARGE_TRUNCATION = 2e-3
-_REMEDY = "No result is returned. Raise maxiter, use more k-points or another number of ghosts."
+_REMEDY = (
+    "No result is returned. Raise maxiter, use more k-points, or change the ghosts or the start."
+)
 
 
 class _FewerModesError(Exception):
@@ -63,6 +66,11 @@ class Descent:
         self._problem, self._name, self._settings = problem, name, settings
         self._start: Start | None = start
         self._may_localise = may_localise
+        self._relaxation: Relaxation | None = None
+
+    @property
+    def reached(self) -> float:
+        return np.inf if self._relaxation is None else self._relaxation.reached
 
     def run(self, tolerance: float, grow: bool, ceiling: float = np.inf) -> GhostIterate:
         self._settings.announce(self._name + ", to the end" * (self._start is None))
@@ -89,6 +97,7 @@ class Descent:
             first, self._start = equations.first(ROUGH), None
             self._relaxation = Relaxation(first, self._settings, self._adjusted)
         relaxation = self._relaxation
+        assert relaxation is not None
         equations = relaxation.iterate.equations
         if not problem.temperature and any(each.mixes_multiplets for each in equations.modes):
             for rounding in (each for each in roundings if each < equations.rounding):
@@ -164,16 +173,14 @@ def ghost_search(
     warm: Start | None = None,
 ) -> GhostIterate:
     """The solution that `warm` leads to, or else the lowest that keeps the order of the start."""
-    failures = []
     if warm is not None:
-        try:
+        with suppress(ConvergenceError):
             return Descent(problem, "From the last state", warm, settings).run(
                 settings.tolerance, True
             )
-        except ConvergenceError as error:
-            failures.append(error)
     origin, bound = _origin(without_ghosts, settings)
     found: list[tuple[GhostIterate, Descent]] = []
+    lost: list[tuple[float, ConvergenceError]] = []
     for name, start, is_needed in seeds(problem, origin):
         if is_needed or not found:
             descent = Descent(problem, name, start, settings)
@@ -184,7 +191,7 @@ def ghost_search(
                 )
                 found.append((rough, descent))
             except ConvergenceError as error:
-                failures.append(error)
+                lost.append((descent.reached, error))
     finished: list[GhostIterate] = []
     bar = True, np.inf
     for rough, descent in sorted(found, key=lambda pair: _rank(pair[0])):
@@ -200,10 +207,15 @@ def ghost_search(
             finished.append(_checked(descent.run(settings.tolerance, True), bound))
             bar = min(bar, _rank(rough))
         except ConvergenceError as error:
-            failures.append(error)
-    if not finished:
-        raise ConvergenceError(f"{failures[0]} {_REMEDY}")
-    best = min(finished, key=_rank)
+            lost.append((descent.reached, error))
+    reached, failure = min(lost, key=lambda pair: pair[0], default=(np.inf, None))
+    best = min(finished, key=_rank, default=None)
+    # What has converged is not the ground state if a start that failed has been lower.
+    if (
+        best is None
+        or reached < best.free_energy - _CLOSE[False] / 5 * problem.scale - best.truncation
+    ):
+        raise ConvergenceError(f"{failure} {_REMEDY}")
     # A Mott insulator's gapped orbitals give the same energy with or without their central mode.
     order, energy = _rank(best)
     alike = [each for each in finished if _rank(each) < (order, energy + _EQUAL * problem.scale)]

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ase_gutzwiller.engine.embedding.atom import FockAtom
 from ase_gutzwiller.engine.embedding.exact import ExactEmbedding, ExactSolver, ExactState
 from ase_gutzwiller.engine.embedding.problem import EmbeddingProblem
 from ase_gutzwiller.engine.response.excitations import sectors
@@ -70,16 +69,16 @@ def _response(solver: ExactSolver, state: ExactState, mask: Array) -> InstantRes
         allowed=family[:, None] == family,
         levels=padded(problem.levels),
     )
-    atom, count = FockAtom.of(local), len(hermitian)
+    wider = ExactSolver(local, solver.space)
+    atom, count = wider.atom, len(hermitian)
     needed = 8 * 16.0 * atom.blocks.size * (3 * count + len(general)) * worker_count()
     require_memory({("the response of a shell", 'correlator="general" needs less.'): needed})
     arguments = [padded(problem.density), padded(problem.kinetic, general), np.zeros(count)]
     problem = EmbeddingProblem.at(local, np.eye(count), np.concatenate(arguments), problem.scale)
-    wider = ExactSolver(atom, solver.space)
     wider.allow_work(np.inf)
     embedding = ExactEmbedding(wider, problem, None, atom)
     embedding.operator.allow_pairs()
-    phi = atom.blocks.from_sparse(solver.atom.blocks.to_sparse(state.phi)).astype(complex)
+    phi = state.phi.astype(complex)
     found = embedding.ground_state(padded(state.multipliers), replace(state, phi=phi), _TOLERANCE)
     assert found.space_force is not None
     hessian = embedding.second_order(found, _TOLERANCE)

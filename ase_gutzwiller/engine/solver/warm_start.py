@@ -40,7 +40,7 @@ class WarmStart:
 
     def stored(self) -> "WarmStart":
         """Only what a file holds."""
-        return replace(self, solutions={}, susceptibility=None)
+        return replace(self, solutions={}, susceptibility=None, windows={})
 
     @classmethod
     def of(cls, iterate: Iterate) -> "WarmStart":

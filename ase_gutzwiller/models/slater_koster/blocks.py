@@ -87,8 +87,8 @@ def read_blocks(path: PathLike) -> list[Block]:
         raise file_error(path, f"A parameter file starts with '{FORMAT} {VERSION}'.")
     if entries[0].value not in map(str, VERSIONS):
         raise entries[0].line.error(
-            f"This release reads versions 1 to {VERSIONS[-1]} of the format, not {entries[0].value!r}: "
-            "correct the line, or update ase-gutzwiller."
+            f"This release reads versions 1 to {VERSIONS[-1]} of the format, "
+            f"not {entries[0].value!r}: correct the line, or update ase-gutzwiller."
         )
     for entry in entries[:-1]:
         if entry.key == "end":
