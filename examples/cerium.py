@@ -54,7 +54,10 @@ def scan(method):
         if method != "LDA":
             (shell,) = atoms.calc.state.shells
             mean = shell.quasiparticle_weight.diagonal().real.mean()
-            row[1:] = shell.occupation, *(weights_by_j(shell) if shell.effective_zeta else [mean] * 2)
+            row[1:] = (
+                shell.occupation,
+                *(weights_by_j(shell) if shell.effective_zeta else [mean] * 2),
+            )
         print(f"{method:25}{volume:6.1f}" + "".join(f"{each:9.3f}" for each in row), flush=True)
         rows.append(row)
     return np.transpose(rows)

@@ -11,7 +11,12 @@ from ase_gutzwiller.dft.problem import DFTProblem
 from ase_gutzwiller.engine.functional.energy import Iterate
 from ase_gutzwiller.engine.ghosts.equations import GhostIterate
 from ase_gutzwiller.engine.ghosts.problem import GhostProblem
-from ase_gutzwiller.engine.ghosts.search import ghost_search, origin_state
+from ase_gutzwiller.engine.ghosts.search import (
+    ghost_search,
+    is_better,
+    magnetic_order,
+    origin_state,
+)
 from ase_gutzwiller.engine.ghosts.starts import start_of, warm_start
 from ase_gutzwiller.engine.solver.descent import Settings
 from ase_gutzwiller.engine.solver.ground_state import converge, is_beyond_doubt, lower_rival, search
@@ -43,32 +48,35 @@ class CorrelatedStep:
         if problem.needs_ghost_solver and (
             is_near or is_large or (self.start and self.start.ghosts)
         ):
-            return self._with_ghosts(problem, settings)
+            return self._with_ghosts(problem, replace(settings, widens=is_near), is_near)
         return self._without_ghosts(problem, settings, is_near)
 
-    def _with_ghosts(self, problem: DFTProblem, settings: Settings) -> tuple[GhostIterate, bool]:
+    def _with_ghosts(
+        self, problem: DFTProblem, settings: Settings, is_near: bool
+    ) -> tuple[GhostIterate, bool]:
         """They join once the density is nearly that of the state without them."""
+
+        def origin(loose: Settings) -> Iterate:
+            if any(site.is_large for site in problem.sites):
+                return origin_state(problem.functional, loose)
+            return self._without_ghosts(problem, loose, True)[0]
+
         own = self.start and replace(self.start, outside=np.zeros(problem.layout.orbitals))
-        start = start_of(problem.functional, own)
-        if (
-            start is not None
-            and self._is_inherited
-            and any(s.localised.any() for s in start.shells)
-        ):
-            # The last structure's insulator may be a metal in this one.
-            start = None
-        iterate = ghost_search(
+        start, equations = (
+            start_of(problem.functional, own),
             GhostProblem(problem.functional, problem.parameters.temperature),
-            settings,
-            lambda loose: (
-                origin_state(problem.functional, loose)
-                if any(site.is_large for site in problem.sites)
-                else self._without_ghosts(problem, loose, True)[0]
-            ),
-            start,
         )
-        self.start, self._is_inherited = warm_start(iterate), False
-        return iterate, start is None
+        is_due, was_inherited = is_near and not self._is_settled, self._is_inherited
+        iterate, has_jumped = ghost_search(equations, settings, origin, start), start is None
+        # Localised modes never come back by themselves.
+        is_safe = iterate.smallest_r > 0 and magnetic_order(iterate).is_kept
+        if is_due and not has_jumped and not (was_inherited and is_safe):
+            with suppress(ConvergenceError):
+                rival = ghost_search(equations, replace(settings, widens=False), origin)
+                if has_jumped := is_better(rival, iterate):
+                    iterate = rival
+        self.start, self._is_settled = warm_start(iterate), self._is_settled or is_near
+        return iterate, has_jumped
 
     def _without_ghosts(
         self, problem: DFTProblem, settings: Settings, is_near: bool

@@ -168,7 +168,7 @@ def _species(symbol: str, kind: str, xc: str) -> Species:
         correction = setup.dO_ii[firsts[j], firsts] @ [each.table for each in projectors]
         dual = RadialFunction(wave.l, transformed(wave).table + correction)
         confined = transformed(Spline.from_data(wave.l, radii[-1], wave.map(radii) * envelope))
-        states.append(BoundState(setup.n_j[j], wave.l, dual, confined))
+        states.append(BoundState(setup.n_j[j], wave.l, dual, confined, setup.f_j[j]))
     return Species(
         symbol, setup.fingerprint, setup.Nv, tuple(projectors), setup.dO_ii, tuple(states)
     )

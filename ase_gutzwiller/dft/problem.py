@@ -19,6 +19,7 @@ from ase_gutzwiller.dft.hartree import HartreeModel
 from ase_gutzwiller.dft.model import DFTModel
 from ase_gutzwiller.dft.site_axes import site_axes
 from ase_gutzwiller.dft.window import DEFAULT_WINDOW, Window
+from ase_gutzwiller.engine.variables.site import Key
 from ase_gutzwiller.models.tight_binding import TightBinding
 from ase_gutzwiller.numerics.arrays import Array, real_if_close
 from ase_gutzwiller.zone.mesh import Mesh
@@ -85,6 +86,18 @@ class DFTProblem(Problem):
             float(np.clip(count + 0.1, 0, 14)) if site.names[0] in GROUPS["f"] else site.modes / 2
             for site, count in zip(self.sites, counts, strict=True)
         ]
+
+    def atomic_f_charges(self) -> dict[Key, Array]:
+        """The f shells of the free atoms, whose densities make the first potential.
+
+        Their bands are so narrow that filling them says nothing: some eV off, they are all empty.
+        """
+        species, charges = self.model._species(self.atoms), {}
+        for site in self.sites:
+            state = species[site.key[0]].outermost(3)
+            if state is not None and site.names[0] in GROUPS["f"]:
+                charges[site.key] = state.electrons / 7 * np.eye(len(site.names))
+        return charges
 
     def _check_hopping(self) -> None:
         """The bands are not known yet."""

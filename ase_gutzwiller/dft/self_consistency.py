@@ -215,7 +215,8 @@ class Loop:
             for site in self._problem.sites
             if site.density is not None
         }
-        return {key: whole[np.ix_(own, own)] for key, own in rows.items()} | given
+        found = {key: whole[np.ix_(own, own)] for key, own in rows.items()}
+        return found | self._problem.atomic_f_charges() | given
 
     def _correlate(self) -> tuple[float, float]:
         """Returns the free energy of the bands and shells, and the least Z."""

@@ -44,6 +44,7 @@ class BoundState(NamedTuple):
     dual: RadialFunction
     #: The pseudo orbital, cut off near the first neighbours.
     confined: RadialFunction
+    electrons: float
 
     @property
     def label(self) -> str:

@@ -71,7 +71,9 @@ def edge_weights(probabilities: Array, window: range | None) -> tuple[float, flo
     return low * (window[0] > 0), high * (window[-1] < len(probabilities) - 1)
 
 
-def widened(site: Site, window: range | None, probabilities: Array) -> range | None:
+def widened(
+    site: Site, window: range | None, probabilities: Array, negligible: float = NEGLIGIBLE
+) -> range | None:
     """One more valence at each edge that has weight, the heavier first, as far as φ fits."""
     if window is None or site.valences is not None:
         return given_window(site)
@@ -81,7 +83,7 @@ def widened(site: Site, window: range | None, probabilities: Array) -> range | N
     )
     for side in np.argsort(weights)[::-1].tolist():
         wider = range(window.start - (side == 0), window.stop + (side == 1))
-        if weights[side] > NEGLIGIBLE and phi_size(site, wider) <= most:
+        if weights[side] > negligible and phi_size(site, wider) <= most:
             window = wider
     return window
 

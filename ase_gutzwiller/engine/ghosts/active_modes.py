@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ase_gutzwiller.engine.embedding.valences import given_window, widened
+from ase_gutzwiller.engine.embedding.valences import NEGLIGIBLE, given_window, widened
 from ase_gutzwiller.engine.ghosts.equations import GhostIterate
 from ase_gutzwiller.engine.ghosts.problem import Start
 from ase_gutzwiller.engine.ghosts.seeds import PlainShell
@@ -17,17 +17,27 @@ from ase_gutzwiller.engine.variables.ghosts import GhostShell, GhostSite, atomic
 from ase_gutzwiller.numerics.arrays import Array, dagger, hermitian_function, largest
 from ase_gutzwiller.numerics.errors import ConvergenceError
 
-#: A partly filled mode is localised below this r. Those within a factor of four go with it.
-_FLAT = 0.015
+#: A partly filled mode is localised below this r.
+FLAT = 0.015
+#: The r up to which others go with it, and how near their electrons must be to a whole number: at
+#: first, and once the iteration has kept running into r = 0.
+_STRICT, _LENIENT = (0.06, 0.02), (0.25, 0.15)
 #: An orbital's ghosts become idle with fewer carriers than the first, and are missed with a weight
 #: above the second.
 _IDLE, _MISSED = 1e-6, 1e-3
+#: The weight at an edge that widens a window even on the way to a self-consistent density.
+_PRESSING = 0.05
 
 
-def with_fewer_modes(iterate: GhostIterate, may_localise: bool) -> Start | None:
+def with_fewer_modes(iterate: GhostIterate, may_localise: bool, is_lenient: bool) -> Start | None:
     """The start without the modes that have become localised or idle; None if there are none."""
     sites, is_cold = range(len(iterate.sites)), not iterate.equations.problem.temperature
-    flat = [_flat_modes(iterate, index) if may_localise else None for index in sites]
+    flat = [
+        _flat_modes(iterate, index, *(_LENIENT if is_lenient else _STRICT))
+        if may_localise
+        else None
+        for index in sites
+    ]
     empty = [_saturated_orbitals(iterate, index) if is_cold else None for index in sites]
     if all(each is None for each in flat + empty):
         return None
@@ -42,7 +52,9 @@ def with_fewer_modes(iterate: GhostIterate, may_localise: bool) -> Start | None:
     return start._replace(shells=shells, solutions=()) if is_changed else None
 
 
-def _flat_modes(iterate: GhostIterate, index: int) -> tuple[Array, Array] | None:
+def _flat_modes(
+    iterate: GhostIterate, index: int, below: float, slack: float
+) -> tuple[Array, Array] | None:
     """The isometry from their orbitals to them, and their density matrix as seen from those."""
     modes, step = iterate.equations.modes[index], iterate.sites[index]
     eta, r = modes.split(iterate.potentials(index))
@@ -50,10 +62,10 @@ def _flat_modes(iterate: GhostIterate, index: int) -> tuple[Array, Array] | None
     vectors = np.linalg.eigh(eta)[1]
     filling = np.diag(dagger(vectors) @ density @ vectors).real
     sizes = np.where(np.abs(filling - 0.5) < 0.499, np.linalg.norm(dagger(vectors) @ r, axis=1), 1)
-    flat = sizes < 4 * _FLAT
+    flat = sizes < below
     count, electrons = flat.sum(), filling[flat].sum()
-    is_whole = abs(electrons - round(electrons)) < 0.02 and 0 < round(electrons) < count
-    if not (is_whole and sizes.min() < _FLAT):
+    is_whole = abs(electrons - round(electrons)) < slack and 0 < round(electrons) < count
+    if not (is_whole and sizes.min() < FLAT):
         return None
     projector = vectors[:, flat] @ dagger(vectors[:, flat])
     own, rows = modes.outward(projector @ density @ projector, projector @ r)
@@ -109,13 +121,18 @@ def _idle(site: GhostSite, shell: GhostShell, orbitals: Array) -> GhostShell:
     )
 
 
-def with_wider_windows(iterate: GhostIterate) -> Start | None:
+def with_wider_windows(iterate: GhostIterate, is_final: bool) -> Start | None:
     """The start with more valences where their edges have weight; None if no window grows."""
     modes = iterate.equations.modes
     if all(each.window == given_window(each.site) for each in modes):
         return None
     windows = [
-        widened(each.site.plain, each.window, state.valence_probabilities)
+        widened(
+            each.site.plain,
+            each.window,
+            state.valence_probabilities,
+            NEGLIGIBLE if is_final else _PRESSING,
+        )
         for each, (state, _) in zip(modes, iterate.atomic_states(), strict=True)
     ]
     is_wider = windows != [each.window for each in modes]

@@ -277,13 +277,20 @@ class Equations:
         """What the occupation floor adds to (ρ, Y), for one x or for several rows.
 
         It gives a full or empty band the η and r of a first carrier at the Fermi level, so that Z
-        is the slope of Σ there. That carrier's weight on the modes is r r†.
+        is the slope of Σ there. That carrier's weight on the modes is r r†. With ghosts it lies at
+        the band's edge mirrored in that level, or a rare ghost's solution would lie above the
+        embedding's ground state.
         """
         bases, floor = self.modes[index].bases, OCCUPATION_FLOOR * (not self.problem.temperature)
         count, unit = bases.sizes[0], np.eye(self.modes[index].count)
         eta, r = combine(bases.hermitian, x[..., :count]), combine(bases.general, x[..., count:])
         depth = hermitian_function(eta - bands.filling.fermi_level * unit, np.abs)
-        carriers = (unit - 2 * bases.density(densities[:count])) @ r @ dagger(r)
+        weights = r @ dagger(r)
+        if self.modes[index].site.ghosts:
+            depth = depth + hermitian_function(
+                depth - self.lattice.half_bandwidth * weights, np.abs
+            )
+        carriers = (unit - 2 * bases.density(densities[:count])) @ weights
         parts = coordinates(bases.hermitian, carriers), coordinates(bases.general, -2 * depth @ r)
         return floor * np.concatenate(parts, axis=-1)
 

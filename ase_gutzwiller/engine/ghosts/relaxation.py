@@ -32,6 +32,8 @@ _ACCEPTED, _AIM = 0.8, 0.35
 #: The distance after which a small selection of determinants is made anew, and the error below
 #: which it grows.
 _FAR, _SETTLED = 0.05, 2e-3
+#: The error below which that of the free energy is of second order.
+_NEAR = 0.02
 _PATIENCE = 30
 
 
@@ -110,7 +112,8 @@ class Relaxation:
             problem = iterate.equations.problem
             size = problem.scale * problem.copies.sum()
             reach = size * (error**2 + 0.01)
-            self.reached = min(self.reached, iterate.free_energy + reach - 0.01 * size)
+            if error < _NEAR:
+                self.reached = min(self.reached, iterate.free_energy + size * error**2)
             if self._number > 3 and iterate.free_energy - reach > ceiling:
                 raise ConvergenceError("This start leads to a higher state.")
             was_accurate = self._accuracy <= 0.1 * max(error, tolerance)

@@ -12,6 +12,7 @@ from ase_gutzwiller.engine.embedding.correlators import HARTREE_FOCK
 from ase_gutzwiller.engine.functional.energy import Functional, Iterate
 from ase_gutzwiller.engine.functional.regularisation import LOCALISED
 from ase_gutzwiller.engine.ghosts.active_modes import (
+    FLAT,
     check_modes,
     with_fewer_modes,
     with_wider_windows,
@@ -38,6 +39,8 @@ _ROUNDINGS = 1e-2, 1e-3, 1e-4
 _COMPARED, _CLOSE = 1e-3, (5e-3, 1e-4)
 _EQUAL = 1e-7
 _ORIGIN_STEPS = 20
+#: Steps with a vanishing r, after which the modes of small r are localised with it.
+_FLAT_STEPS = 4
 #: In eV.
 _LARGE_TRUNCATION = 2e-3
 _REMEDY = (
@@ -65,7 +68,7 @@ class Descent:
     ) -> None:
         self._problem, self._name, self._settings = problem, name, settings
         self._start: Start | None = start
-        self._may_localise = may_localise
+        self._may_localise, self._flat_steps = may_localise, 0
         self._relaxation: Relaxation | None = None
 
     @property
@@ -78,7 +81,10 @@ class Descent:
             try:
                 iterate = self._relaxed(tolerance, grow, ceiling)
                 check_modes(iterate)
-                if not grow or (wider := with_wider_windows(iterate)) is None:
+                if (
+                    not grow
+                    or (wider := with_wider_windows(iterate, self._settings.widens)) is None
+                ):
                     return iterate
                 self._start = wider
                 self._settings.announce(f"With the valences {described(wider.windows)}")
@@ -108,7 +114,9 @@ class Descent:
 
     def _adjusted(self, iterate: GhostIterate) -> GhostIterate:
         is_paired = self._problem.is_paired
-        if not is_paired and (start := with_fewer_modes(iterate, self._may_localise)):
+        self._flat_steps += 0 < iterate.smallest_r < FLAT
+        is_lenient = self._flat_steps > _FLAT_STEPS
+        if not is_paired and (start := with_fewer_modes(iterate, self._may_localise, is_lenient)):
             raise _FewerModesError(start)
         lattice = iterate.bands.lattice
         while (narrower := lattice.resolved(iterate.bands)) is not lattice:
@@ -220,6 +228,13 @@ def ghost_search(
     order, energy = _rank(best)
     alike = [each for each in finished if _rank(each) < (order, energy + _EQUAL * problem.scale)]
     return max(alike, key=lambda each: _localised(each).sum()) if _localised(best).any() else best
+
+
+def is_better(rival: GhostIterate, iterate: GhostIterate) -> bool:
+    """Whether it is lower by more than the errors of two rough solutions."""
+    problem, (order, energy) = iterate.equations.problem, _rank(rival)
+    margin = _CLOSE[True] * problem.scale * problem.copies.sum() + iterate.truncation
+    return (order, energy + margin) < _rank(iterate)
 
 
 def _localised(iterate: GhostIterate) -> Array:
