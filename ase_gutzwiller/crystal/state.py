@@ -70,11 +70,11 @@ class State(Result):
             "spinor": "the start's spin structure",
         }
         is_testable = self._hamiltonian.spin != "spinor" and not self._hamiltonian.nambu
-        is_testable &= not (self._has_ghosts or self.kT)
+        is_testable &= not (self._has_ghosts or self.kT or self._parameters.has_windows)
         advice = (
             "see instabilities(atoms)"
             if is_testable
-            else "instabilities tests collinear normal states only, without ghosts or kT"
+            else "instabilities tests collinear normal states only, without ghosts, kT or windows"
         )
         return (
             f"Assumed: this cell's periodicity, {spins[self._hamiltonian.spin]}, and "

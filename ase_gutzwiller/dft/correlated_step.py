@@ -16,6 +16,7 @@ from ase_gutzwiller.engine.ghosts.search import (
     is_better,
     magnetic_order,
     origin_state,
+    roughly_followed,
 )
 from ase_gutzwiller.engine.ghosts.starts import start_of, warm_start
 from ase_gutzwiller.engine.solver.descent import Settings
@@ -24,6 +25,9 @@ from ase_gutzwiller.engine.solver.magnetic_order import MagneticOrder
 from ase_gutzwiller.engine.solver.starts import check_total_moment
 from ase_gutzwiller.engine.solver.warm_start import SMALLEST_R, WarmStart
 from ase_gutzwiller.numerics.errors import ConvergenceError
+
+#: The tolerance that belongs to a potential whose f levels may still be an eV off.
+_CRUDE = 1e-3
 
 
 class CorrelatedStep:
@@ -67,7 +71,11 @@ class CorrelatedStep:
             GhostProblem(problem.functional, problem.parameters.temperature),
         )
         is_due, was_inherited = is_near and not self._is_settled, self._is_inherited
-        iterate, has_jumped = ghost_search(equations, settings, origin, start), start is None
+        iterate, has_jumped = None, start is None
+        is_crude = settings.tolerance > _CRUDE and not is_near
+        if start and is_crude and not any(each.localised.any() for each in start.shells):
+            iterate = roughly_followed(equations, settings, start)
+        iterate = iterate or ghost_search(equations, settings, origin, start)
         # Localised modes never come back by themselves.
         is_safe = iterate.smallest_r > 0 and magnetic_order(iterate).is_kept
         if is_due and not has_jumped and not (was_inherited and is_safe):

@@ -57,10 +57,12 @@ class EnsembleState(EmbeddingState):
 
 def sectors(model: ImpurityModel, electrons: int | None) -> list[DeterminantSpace]:
     """The blocks of H, among the determinants with that many electrons or with any number."""
-    states = np.arange(1 << model.modes)
-    states = states[model.is_allowed(states)]
-    if electrons is not None:
-        states = states[np.bitwise_count(states) == electrons]
+    shell, bath = np.arange(1 << model.physical), np.arange(1 << model.modes - model.physical)
+    shell, parts = shell[model.is_allowed(shell)], []
+    for count in range(model.physical + 1):
+        fits = slice(None) if electrons is None else np.bitwise_count(bath) == electrons - count
+        parts.append(bath[fits, None] << model.physical | shell[np.bitwise_count(shell) == count])
+    states = np.sort(np.concatenate(parts, axis=None))
     whole = DeterminantSpace(model, states)
     ones = OneBody(np.ones(2 * model.terms), np.zeros(model.modes), np.zeros(()))
     labels = connected_components(sum(abs(each) for each in whole.matrix(ones).parts))[1]

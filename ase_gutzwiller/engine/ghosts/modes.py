@@ -55,14 +55,22 @@ class Modes:
         self.lift[: len(by_eta), : len(hermitian)] = by_eta
         self.lift[len(by_eta) :, len(hermitian) :] = by_r
         self.count = self.frame.shape[1]
-        #: Whether φ is solved as without ghosts, in a window that grows. Selected CI needs none.
-        self.is_square = self.count == plain.modes and site.is_large and not site.ghosts
-        self.is_square = self.is_square and fits_exactly(
-            plain, given_window(plain) or first_window(plain)
-        )
-        self.window = window or first_window(plain) if self.is_square else given_window(plain)
         #: The electrons of the embedding problem at zero temperature.
         self.electrons = round(float(np.trace(start.embedded).real))
+        may_grow, given = site.is_large and not site.ghosts, given_window(plain)
+        growing = window or first_window(plain)
+        #: Whether φ is solved as without ghosts.
+        self.is_square = may_grow and self.count == plain.modes
+        self.is_square = self.is_square and fits_exactly(plain, given or first_window(plain))
+        # Exact solvers need a window that grows, and selected CI needs none.
+        is_whole = self._determinants(growing) <= _WHOLE_MULTIPLET < self._determinants(given)
+        is_exact = self.is_square or (may_grow and self.is_localised and is_whole)
+        self.window = growing if is_exact else given
+
+    def _determinants(self, window: range | None) -> int:
+        modes, electrons = self.site.plain.modes, self.electrons
+        counts = [each for each in window or range(modes + 1) if each <= electrons]
+        return sum(comb(modes, each) * comb(self.count, electrons - each) for each in counts)
 
     @cached_property
     def without_ghosts(self) -> Array:
@@ -114,7 +122,7 @@ class Modes:
 
     @property
     def mixes_multiplets(self) -> bool:
-        return self.is_localised and comb(self.model.modes, self.electrons) <= _WHOLE_MULTIPLET
+        return self.is_localised and self._determinants(self.window) <= _WHOLE_MULTIPLET
 
     def solver(self, temperature: float, rounding: float, density: Array, r: Array) -> Solver:
         """`rounding` is the temperature that stands for zero; ρ and r are those of the start."""

@@ -41,6 +41,7 @@ class GhostProblem:
         self.is_paired = bool(plain.layout.nambu)
         #: Whether energies count from the chemical potential, which is a field.
         self.is_open = bool(temperature) and not self.is_paired
+        self.has_springs = any(each.compliance > 0 for each in self.constraints)
         if not self.is_paired:
             self.constraints += charging_fields(plain.sites)
         if self.is_open:

@@ -26,8 +26,9 @@ from ase_gutzwiller.engine.solver.descent import Settings
 from ase_gutzwiller.engine.solver.ground_state import search
 from ase_gutzwiller.engine.solver.magnetic_order import MagneticOrder
 from ase_gutzwiller.engine.solver.starts import from_bare_bands
-from ase_gutzwiller.engine.solver.warm_start import WarmStart
+from ase_gutzwiller.engine.solver.warm_start import SMALLEST_R, WarmStart
 from ase_gutzwiller.engine.solver.windows import described, warn_of_narrow_windows, window_errors
+from ase_gutzwiller.engine.variables.ghosts import with_least_r
 from ase_gutzwiller.numerics.arrays import Array
 from ase_gutzwiller.numerics.errors import ConvergenceError
 
@@ -53,6 +54,11 @@ class _FewerModesError(Exception):
 
     def __init__(self, start: Start) -> None:
         self.start = start
+
+
+class _NarrowError(Exception):
+    def __init__(self, iterate: GhostIterate) -> None:
+        self.iterate = iterate
 
 
 class Descent:
@@ -98,7 +104,8 @@ class Descent:
         problem = self._problem
         roundings = [each * problem.lattice.half_bandwidth for each in _ROUNDINGS]
         if self._start is not None:
-            is_warm = bool(self._start.solutions)
+            # Soft constraints may pin two multiplets together, and a step then needs the rounding.
+            is_warm = bool(self._start.solutions) and not problem.has_springs
             equations = Equations(problem, self._start, roundings[-1 if is_warm else 0])
             first, self._start = equations.first(ROUGH), None
             self._relaxation = Relaxation(first, self._settings, self._adjusted)
@@ -228,6 +235,30 @@ def ghost_search(
     order, energy = _rank(best)
     alike = [each for each in finished if _rank(each) < (order, energy + _EQUAL * problem.scale)]
     return max(alike, key=lambda each: _localised(each).sum()) if _localised(best).any() else best
+
+
+def roughly_followed(problem: GhostProblem, settings: Settings, warm: Start) -> GhostIterate | None:
+    """The solution that `warm` leads to, or the step at which its r threatens to vanish.
+
+    It is for a problem that is itself a step towards another, since localised modes don't come
+    back by themselves.
+    """
+
+    def observe(iterate: GhostIterate, converged: bool) -> None:
+        if iterate.smallest_r < SMALLEST_R:
+            raise _NarrowError(iterate)
+
+    shells = [
+        with_least_r(site.plain, shell, 3 * SMALLEST_R)
+        for site, shell in zip(problem.sites, warm.shells, strict=True)
+    ]
+    descent = Descent(problem, "", warm._replace(shells=shells), replace(settings, observe=observe))
+    try:
+        return descent.run(settings.tolerance, True)
+    except _NarrowError as error:
+        return error.iterate
+    except ConvergenceError:
+        return None
 
 
 def is_better(rival: GhostIterate, iterate: GhostIterate) -> bool:

@@ -161,3 +161,10 @@ def low_energy_modes(
     left, _, right = np.linalg.svd(modes @ linked)
     modes = dagger(left @ right) @ modes
     return modes @ eta @ dagger(modes), modes @ r
+
+
+def with_least_r(site: Site, shell: GhostShell, least: float) -> GhostShell:
+    """With the smaller singular values of r raised, and η as it was."""
+    left, sizes, right = np.linalg.svd(shell.r, full_matrices=False)
+    r = (left * sizes.clip(least)) @ right
+    return shell._replace(r=r, eta=shell.eta + atomic_part(site, shell.r) - atomic_part(site, r))
