@@ -18,7 +18,7 @@ from ase_gutzwiller import Gutzwiller, Shell, Slater
 #: U and J are those of CyGutz's test on cerium. ζ splits the 4f level of Ce³⁺ by 0.28 eV.
 SHELL = Shell("Ce", "f", Slater(6.0, 0.7), zeta=0.08, double_counting="fll", valences=(0, 3))
 #: In Å³.
-VOLUMES = np.array([22.0, 25, 28, 31, 34, 37])
+VOLUMES = np.array([22.0, 25, 28, 31, 34])
 #: At room temperature, the volumes in Å³ and pressures in GPa of γ, of both sides of the collapse.
 MEASURED = (34.4, 32.9, 28.0), (0, 0.8, 0.8)
 METHODS = "LDA", "LDA+Gutzwiller", "With spin-orbit coupling"
@@ -29,6 +29,7 @@ def calculator(method):
         mode=PW(500),
         xc="LDA",
         kpts={"size": (8, 8, 8), "gamma": True},
+        occupations={"name": "fermi-dirac", "width": 0.02},
         convergence={"density": 1e-4, "eigenstates": 1e-6},
         txt=None,
     )

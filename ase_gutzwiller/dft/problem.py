@@ -10,6 +10,7 @@ from ase import Atoms
 from ase.data import atomic_numbers
 
 from ase_gutzwiller.atom.harmonics import GROUPS, QUANTUM_NUMBERS
+from ase_gutzwiller.atom.shell import Shell
 from ase_gutzwiller.crystal.parameters import Parameters
 from ase_gutzwiller.crystal.placement import place_shells
 from ase_gutzwiller.crystal.problem import Problem
@@ -26,6 +27,15 @@ from ase_gutzwiller.zone.mesh import Mesh
 from ase_gutzwiller.zone.occupations import Occupations
 from ase_gutzwiller.zone.symmetry import Operation
 
+#: GPAW's default of 0.1 eV exceeds the width of f quasi-particles, and localises even α-cerium's.
+_F_SMEARING = Occupations("fermi-dirac", 0.02)
+
+
+def _is_interacting_f(shell: Shell) -> bool:
+    return shell.orbitals[0] in GROUPS["f"] and bool(
+        shell.interaction._tensor(shell.orbitals).any()
+    )
+
 
 class DFTProblem(Problem):
     """It is set up on the free atoms' orbitals, shells first. `with_bands` gives it its bands."""
@@ -35,10 +45,11 @@ class DFTProblem(Problem):
         self.model, self.window = parameters.model, Window(*parameters.window or DEFAULT_WINDOW)
         if atoms.cell.rank < 3:
             raise ValueError("Plane waves need three cell vectors: call atoms.center(vacuum=5).")
-        if not atoms.pbc.any() and not (
-            self.model._keywords.get("occupations") or parameters.temperature
-        ):
+        is_default = not (self.model._keywords.get("occupations") or parameters.temperature)
+        if is_default and not atoms.pbc.any():
             parameters = replace(parameters, occupations=Occupations("gaussian", 0.0))
+        elif is_default and any(map(_is_interacting_f, parameters.shells or ())):
+            parameters = replace(parameters, occupations=_F_SMEARING)
         super().__init__(atoms, parameters)
         if not any(each.tensor.any() for each in self.placements):
             # Every correlator then has P = 1, and nothing else would fix the r of a full orbital.

@@ -5,6 +5,7 @@ full or empty. The equations leave the parameters of both undetermined.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +18,18 @@ from ase_gutzwiller.engine.variables.ghosts import GhostShell, GhostSite, atomic
 from ase_gutzwiller.numerics.arrays import Array, dagger, hermitian_function, largest
 from ase_gutzwiller.numerics.errors import ConvergenceError
 
-#: A partly filled mode is localised below this r.
-FLAT = 0.015
-#: The r up to which others go with it, and how near their electrons must be to a whole number: at
-#: first, and once the iteration has kept running into r = 0.
-_STRICT, _LENIENT = (0.06, 0.02), (0.25, 0.15)
+
+class Flatness(NamedTuple):
+    #: A partly filled mode is localised below the first r, and those below the second go with it.
+    least: float
+    others: float
+    #: How near their electrons must be to a whole number.
+    slack: float
+
+
+#: The second is for an iteration that only creeps. A mode's occupation in the embedding turns over
+#: within an energy of order r², so that happens as r vanishes.
+STRICT, LENIENT = Flatness(0.015, 0.06, 0.02), Flatness(0.06, 0.25, 0.15)
 #: An orbital's ghosts become idle with fewer carriers than the first, and are missed with a weight
 #: above the second.
 _IDLE, _MISSED = 1e-6, 1e-3
@@ -29,15 +37,10 @@ _IDLE, _MISSED = 1e-6, 1e-3
 _PRESSING = 0.05
 
 
-def with_fewer_modes(iterate: GhostIterate, may_localise: bool, is_lenient: bool) -> Start | None:
+def with_fewer_modes(iterate: GhostIterate, flatness: Flatness | None) -> Start | None:
     """The start without the modes that have become localised or idle; None if there are none."""
     sites, is_cold = range(len(iterate.sites)), not iterate.equations.problem.temperature
-    flat = [
-        _flat_modes(iterate, index, *(_LENIENT if is_lenient else _STRICT))
-        if may_localise
-        else None
-        for index in sites
-    ]
+    flat = [flatness and _flat_modes(iterate, index, flatness) for index in sites]
     empty = [_saturated_orbitals(iterate, index) if is_cold else None for index in sites]
     if all(each is None for each in flat + empty):
         return None
@@ -53,7 +56,7 @@ def with_fewer_modes(iterate: GhostIterate, may_localise: bool, is_lenient: bool
 
 
 def _flat_modes(
-    iterate: GhostIterate, index: int, below: float, slack: float
+    iterate: GhostIterate, index: int, flatness: Flatness
 ) -> tuple[Array, Array] | None:
     """The isometry from their orbitals to them, and their density matrix as seen from those."""
     modes, step = iterate.equations.modes[index], iterate.sites[index]
@@ -62,10 +65,10 @@ def _flat_modes(
     vectors = np.linalg.eigh(eta)[1]
     filling = np.diag(dagger(vectors) @ density @ vectors).real
     sizes = np.where(np.abs(filling - 0.5) < 0.499, np.linalg.norm(dagger(vectors) @ r, axis=1), 1)
-    flat = sizes < below
+    flat = sizes < flatness.others
     count, electrons = flat.sum(), filling[flat].sum()
-    is_whole = abs(electrons - round(electrons)) < slack and 0 < round(electrons) < count
-    if not (is_whole and sizes.min() < FLAT):
+    is_whole = abs(electrons - round(electrons)) < flatness.slack and 0 < round(electrons) < count
+    if not (is_whole and sizes.min() < flatness.least):
         return None
     projector = vectors[:, flat] @ dagger(vectors[:, flat])
     own, rows = modes.outward(projector @ density @ projector, projector @ r)

@@ -21,8 +21,9 @@ from ase_gutzwiller.numerics.errors import ConvergenceError
 
 #: The accuracy of the embedding states at a start, and later their share of the error.
 ROUGH, _SHARE = 1e-3, 1e-3
-#: The pseudo-times that are tried. The shortest is cautious mixing.
-_TIMES = 1e6 * 0.5 ** np.arange(26)
+#: The pseudo-times that are tried. The 26th is cautious mixing. The shorter ones serve where two
+#: multiplets cross, and the residual is nearly a step function.
+_TIMES, _MIXING = 1e6 * 0.5 ** np.arange(38), 26
 #: The first trust radius, and the largest.
 _RADIUS, _LARGEST = 0.2, 0.6
 #: Along soft directions the step may exceed the tolerance by this factor, since noise does.
@@ -34,6 +35,7 @@ _ACCEPTED, _AIM = 0.8, 0.35
 _FAR, _SETTLED = 0.05, 2e-3
 #: The error below which that of the free energy is of second order.
 _NEAR = 0.02
+_CREEPING = 5e-3
 _PATIENCE = 30
 
 
@@ -45,7 +47,9 @@ class LinearModel:
         self.matrix = self._free.T @ jacobian @ self._free
         rates = np.linalg.eigvals(self.matrix)
         growing = rates.real[np.abs(rates.imag) < np.abs(rates.real)].max(initial=0.0)
-        self.times = _TIMES[(_TIMES * growing < 0.7) | (_TIMES[-1] == _TIMES)]
+        has_multiplets = any(each.mixes_multiplets for each in iterate.equations.modes)
+        times = _TIMES if has_multiplets else _TIMES[:_MIXING]
+        self.times = times[(times * growing < 0.7) | (times[-1] == times)]
 
     def step(self, time: float, residual: Array) -> Array:
         matrix = np.eye(len(self.matrix)) / time - self.matrix
@@ -87,7 +91,7 @@ class Relaxation:
         self.iterate, self._settings, self._adjust = iterate, settings, adjust
         self._radius, self._number, self._selected_at = _RADIUS, 0, iterate.values
         #: A free energy that the solution of this start would not exceed, if it were found.
-        self.reached = np.inf
+        self.reached = self._error = np.inf
         self._responses: list[Array] | None = None
         self._accuracy, self._effort = ROUGH, Effort.USUAL
         #: The last steps and what the Jacobian has missed of them, while the responses are old.
@@ -104,6 +108,7 @@ class Relaxation:
             newton = largest(iterate.weights @ model.step(model.times[0], iterate.residual))
             residual = largest(iterate.weights @ model.projected(iterate.residual))
             error = max(residual, newton / _SOFT, iterate.mismatch / _SOFT)
+            self._error = error
             progress.add(error, iterate.free_energy / iterate.equations.problem.scale)
             violation, weight = largest(iterate.violation), iterate.smallest_r**2
             self._settings.report(Step(self._number, iterate.free_energy, error, violation, weight))
@@ -134,6 +139,11 @@ class Relaxation:
                 self._refine(False)
         raise ConvergenceError(f"The error is still {error:.1e} after {self._number} steps.")
 
+    @property
+    def creeps(self) -> bool:
+        """Whether the trust region has shrunk, although the solution is still far."""
+        return self._radius < _CREEPING and self._error > _SETTLED
+
     def _refine(self, grow: bool) -> bool:
         self.iterate, is_new = self.iterate.equations.refined(self.iterate, grow, self._accuracy)
         return is_new
@@ -151,7 +161,7 @@ class Relaxation:
     def _advance(self, model: LinearModel, jacobian: Array) -> None:
         iterate, weights = self.iterate, self.iterate.weights
         for time in model.times.tolist():
-            step, is_last = model.step(time, iterate.residual), time == _TIMES[-1]
+            step, is_last = model.step(time, iterate.residual), time == model.times[-1]
             length = float(np.linalg.norm(weights @ step))
             if not is_last and (length > self._radius or largest(step) > _LARGEST):
                 continue

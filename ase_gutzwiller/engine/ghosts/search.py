@@ -12,7 +12,8 @@ from ase_gutzwiller.engine.embedding.correlators import HARTREE_FOCK
 from ase_gutzwiller.engine.functional.energy import Functional, Iterate
 from ase_gutzwiller.engine.functional.regularisation import LOCALISED
 from ase_gutzwiller.engine.ghosts.active_modes import (
-    FLAT,
+    LENIENT,
+    STRICT,
     check_modes,
     with_fewer_modes,
     with_wider_windows,
@@ -40,8 +41,8 @@ _ROUNDINGS = 1e-2, 1e-3, 1e-4
 _COMPARED, _CLOSE = 1e-3, (5e-3, 1e-4)
 _EQUAL = 1e-7
 _ORIGIN_STEPS = 20
-#: Steps with a vanishing r, after which the modes of small r are localised with it.
-_FLAT_STEPS = 4
+#: Short steps at a small r, after which the modes of small r are localised with it.
+_FLAT_STEPS = 15
 #: In eV.
 _LARGE_TRUNCATION = 2e-3
 _REMEDY = (
@@ -120,10 +121,12 @@ class Descent:
         return relaxation.run(tolerance, grow, ceiling)
 
     def _adjusted(self, iterate: GhostIterate) -> GhostIterate:
-        is_paired = self._problem.is_paired
-        self._flat_steps += 0 < iterate.smallest_r < FLAT
-        is_lenient = self._flat_steps > _FLAT_STEPS
-        if not is_paired and (start := with_fewer_modes(iterate, self._may_localise, is_lenient)):
+        assert self._relaxation is not None
+        self._flat_steps += self._relaxation.creeps and iterate.smallest_r < LENIENT.least
+        flatness = LENIENT if self._flat_steps > _FLAT_STEPS else STRICT
+        is_paired, allowed = self._problem.is_paired, flatness if self._may_localise else None
+        if not is_paired and (start := with_fewer_modes(iterate, allowed)):
+            self._flat_steps = 0
             raise _FewerModesError(start)
         lattice = iterate.bands.lattice
         while (narrower := lattice.resolved(iterate.bands)) is not lattice:
