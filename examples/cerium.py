@@ -16,7 +16,7 @@ from gpaw import GPAW, PW
 from ase_gutzwiller import Gutzwiller, Shell, Slater
 
 #: U and J are those of CyGutz's test on cerium. ζ splits the 4f level of Ce³⁺ by 0.28 eV.
-SHELL = Shell("Ce", "f", Slater(6.0, 0.7), zeta=0.08, double_counting="fll", valences=(0, 3))
+SHELL = Shell("Ce", "f", Slater(6.0, 0.7), zeta=0.08, double_counting="fll")
 #: In Å³.
 VOLUMES = np.array([22.0, 25, 28, 31, 34])
 #: At room temperature, the volumes in Å³ and pressures in GPa of γ, of both sides of the collapse.

@@ -57,7 +57,7 @@ def main():
     for offset, u in zip((2.4, 1.6, 0.8, 0), (1.0, 2.0, 2.6, 3.5), strict=True):
         spectrum = rising[u].spectral_function(energies, 0.01)[:, 0]
         right.fill_between(energies, offset, offset + spectrum, color="tab:blue", linewidth=0)
-        right.text(-3.4, offset + 0.45, f"U = {u}, Z = {weight(rising[u]):.2f}", fontsize="small")
+        right.text(-3.4, offset + 0.3, f"U = {u}\nZ = {weight(rising[u]):.2f}", fontsize="small")
     right.set(xlabel="ω, in half band widths", ylabel="A(ω), offset", xlim=(-3.5, 3.5), yticks=[])
     figure.savefig(picture, dpi=300)
 

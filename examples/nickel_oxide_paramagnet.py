@@ -42,7 +42,7 @@ def main():
         right.plot(local.select(name, element=element), energies, label=f"{element} {name}")
     right.axhline(0, color="k", linestyle=":", linewidth=0.8)
     right.set(xlabel="A(ω) (1/eV)", xlim=(0, None), ylim=energies[[0, -1]])
-    right.legend(frameon=False)
+    right.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.12))
     figure.savefig(picture, dpi=300)
 
 

@@ -14,6 +14,7 @@ from ase_gutzwiller.crystal.state import State
 from ase_gutzwiller.engine.result import ShellResult
 from ase_gutzwiller.fitting.energy_report import EnergyFit
 from ase_gutzwiller.fitting.report import SlaterKosterFit
+from ase_gutzwiller.model_solver import ModelResult
 from ase_gutzwiller.models.dftb import DFTB
 from ase_gutzwiller.models.nrl import NRL
 from ase_gutzwiller.models.tight_binding import Orbital
@@ -27,12 +28,14 @@ from ase_gutzwiller.properties.response.exchange import ExchangeConstants
 from ase_gutzwiller.properties.response.instabilities import Instability
 from ase_gutzwiller.properties.response.spin_waves import SpinWaves
 from ase_gutzwiller.properties.response.susceptibility import SpinSusceptibility
+from ase_gutzwiller.properties.spectral_function import LocalSpectralFunction, SpectralFunction
 
 EXPORTED = [getattr(ase_gutzwiller, name) for name in ase_gutzwiller.__all__]
 CLASSES = [each for each in EXPORTED if inspect.isclass(each)]
 CLASSES += [NRL, DFTB, Orbital, Operation, SymmetryReport, SlaterKosterFit, EnergyFit, Anisotropy]
 CLASSES += [State, ShellResult, ProjectedBands, ProjectedDOS, FermiCut, FermiSheet, FermiSurface]
 CLASSES += [SpinWaves, SpinSusceptibility, ExchangeConstants, Instability]
+CLASSES += [SpectralFunction, LocalSpectralFunction, ModelResult]
 #: Python and ASE fix these names.
 INHERITED = {*dir(Exception), *dir(Calculator), *dir(GetOutputsMixin)}
 INHERITED |= {"accepts_bandpath_keyword", "set_atoms"}

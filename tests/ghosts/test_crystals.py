@@ -20,6 +20,7 @@ from ase_gutzwiller import (
     Gutzwiller,
     Kanamori,
     Shell,
+    Slater,
     SlaterKoster,
     magnetic_anisotropy,
     read_model,
@@ -243,6 +244,15 @@ class TestStoredData:
         calc.reset()
         calc.get_potential_energy(Gutzwiller.read_atoms(VERSION_3.with_name("version1.gutz")))
         assert_allclose(stored, calc.state.shells[0].self_energy([1j]), atol=1e-4)
+
+    @pytest.mark.parametrize(("version", "ghosts", "valences"), [(1, 0, None), (2, 1, (6, 10))])
+    def test_every_version_of_a_parameter_set(self, version, ghosts, valences):
+        """Never write those files again."""
+        model = read_model(VERSION_3.with_name(f"version{version}.sk"))
+        assert (model.shells[0].ghosts, model.shells[0].valences) == (ghosts, valences)
+        assert model.shells[0].interaction == Slater(8, 0.9)
+        # At Γ the oxygen's p level moves by 4 ppσ + 8 ppπ.
+        assert model.bands(model.atoms, [[0, 0, 0]])[0, 0] == pytest.approx(-4.8 + 2.4 - 0.8)
 
     def test_a_parameter_set_keeps_its_ghosts(self, tmp_path):
         model = read_model("Ni-ghosts")

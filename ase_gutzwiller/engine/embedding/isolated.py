@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ase_gutzwiller.atom.fock import electron_numbers, one_body, two_body
 from ase_gutzwiller.engine.embedding.atom import FockAtom, LocalHamiltonian
 from ase_gutzwiller.engine.variables.site import Site
 from ase_gutzwiller.numerics.arrays import Array
@@ -64,6 +65,24 @@ class IsolatedShell:
 
     def density(self, phi: Array) -> Array:
         return self.atom.density(self.atom.blocks.multiply(phi, phi))
+
+
+def removal_and_addition(site: Site, number: int) -> tuple[float, float]:
+    """E(N) − E(N−1) and E(N+1) − E(N) of the isolated shell, without its other eigenstates."""
+    from scipy.sparse.linalg import eigsh
+
+    local, energies = LocalHamiltonian.of(site), []
+    for count in range(number - 1, number + 2):
+        states = np.flatnonzero(electron_numbers(site.modes) == count)
+        matrix = two_body(local.tensor, range(count, count + 1))
+        matrix = (matrix + one_body(local.bases.density(local.levels)))[states][:, states]
+        if len(states) < 400:
+            lowest = np.linalg.eigvalsh(matrix.toarray())[0]
+        else:
+            start = np.random.default_rng(0).normal(size=len(states))
+            lowest = eigsh(matrix, 1, which="SA", v0=start, tol=1e-8)[0][0]
+        energies.append(lowest - site.double_counting.energy(count))
+    return energies[1] - energies[0], energies[2] - energies[1]
 
 
 class Valences(NamedTuple):

@@ -52,7 +52,9 @@ def with_fewer_modes(iterate: GhostIterate, flatness: Flatness | None) -> Start 
         changed = changed if orbitals is None else _idle(site, changed, orbitals)
         shells.append(changed)
         is_changed |= changed is not shell
-    return start._replace(shells=shells, solutions=()) if is_changed else None
+    if not is_changed or iterate.equations.problem.electrons_in_bands(shells) is None:
+        return None
+    return start._replace(shells=shells, solutions=())
 
 
 def _flat_modes(

@@ -5,13 +5,14 @@ modes, as a narrow band inside it.
 """
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
 from ase_gutzwiller.engine.functional.energy import Functional
 from ase_gutzwiller.engine.ghosts.active_modes import with_flat_modes_back
 from ase_gutzwiller.engine.ghosts.problem import GhostProblem
-from ase_gutzwiller.engine.ghosts.search import Descent
+from ase_gutzwiller.engine.ghosts.search import Descent, ghost_search, origin_state
 from ase_gutzwiller.engine.ghosts.starts import start_for
 from ase_gutzwiller.engine.solver.charge_gap import jump_of_fermi_level
 from ase_gutzwiller.engine.solver.descent import Settings
@@ -39,6 +40,8 @@ def ghost_mott_gap(
         # The carriers may go to uncorrelated bands, and leave the shells as they were.
         may_localise = not plain.layout.all_correlated
         try:
+            if not any(site.ghosts for site in plain.sites):
+                return ghost_search(problem, settings, partial(origin_state, doped)).fermi_level
             return (
                 Descent(problem, "", start, settings, may_localise)
                 .run(_TOLERANCE, True)

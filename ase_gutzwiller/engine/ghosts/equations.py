@@ -28,6 +28,7 @@ from ase_gutzwiller.engine.lattice.susceptibility import along
 from ase_gutzwiller.engine.variables.ghosts import low_energy_modes
 from ase_gutzwiller.engine.variables.invariants import combine, coordinates
 from ase_gutzwiller.numerics.arrays import Array, dagger, hermitian_function, largest
+from ase_gutzwiller.numerics.errors import ConvergenceError
 from ase_gutzwiller.runtime.threads import on_owners, thread_map
 from ase_gutzwiller.zone.occupations import TETRAHEDRON
 
@@ -194,11 +195,13 @@ class Equations:
             self._parked[eta] = self.parked_level * coordinates(
                 site.invariants.hermitian, shell.taken_out
             )
-        electrons = problem.lattice.electrons
-        if problem.is_paired:
-            electrons = layout.degeneracy * layout.width / 2
-        else:
-            electrons += problem.copies @ [each.count - each.electrons for each in self.modes]
+        electrons = (
+            layout.degeneracy * layout.width / 2
+            if problem.is_paired
+            else problem.electrons_in_bands(start.shells)
+        )
+        if electrons is None:
+            raise ConvergenceError("The localised orbitals leave no room for the doping.")
         self.lattice = problem.lattice.with_electrons(electrons)
         # A field without a compliance moves as if it had this one.
         shells = [sum(problem.copies[list(each.operators)]) or 1 for each in problem.constraints]
@@ -277,16 +280,16 @@ class Equations:
         """What the occupation floor adds to (ρ, Y), for one x or for several rows.
 
         It gives a full or empty band the η and r of a first carrier at the Fermi level, so that Z
-        is the slope of Σ there. That carrier's weight on the modes is r r†. With ghosts it lies at
-        the band's edge mirrored in that level, or a rare ghost's solution would lie above the
-        embedding's ground state.
+        is the slope of Σ there. That carrier's weight on the modes is r r†. Where rare modes are coupled
+        to others, as with ghosts or in a magnet, it lies at the band's edge mirrored in that level.
+        Otherwise their solution could lie above the embedding's ground state.
         """
         bases, floor = self.modes[index].bases, OCCUPATION_FLOOR * (not self.problem.temperature)
         count, unit = bases.sizes[0], np.eye(self.modes[index].count)
         eta, r = combine(bases.hermitian, x[..., :count]), combine(bases.general, x[..., count:])
         depth = hermitian_function(eta - bands.filling.fermi_level * unit, np.abs)
         weights = r @ dagger(r)
-        if self.modes[index].site.ghosts:
+        if (site := self.modes[index].site).ghosts or site.moment.any():
             depth = depth + hermitian_function(
                 depth - self.lattice.half_bandwidth * weights, np.abs
             )

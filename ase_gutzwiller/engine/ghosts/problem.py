@@ -74,6 +74,15 @@ class GhostProblem:
                 coordinates(site.invariants.hermitian, np.reshape(matrices, shape))
             )
 
+    def electrons_in_bands(self, shells: Sequence[GhostShell]) -> float | None:
+        """Those of the modes that take part; None if these are too few to hold them."""
+        modes = np.array([len(each.r) - np.trace(each.taken_out).real for each in shells]).round()
+        embedded = np.array([np.trace(each.embedded).real for each in shells]).round()
+        electrons = self.plain.lattice.electrons + self.copies @ (modes - embedded)
+        added = self.copies @ (modes - [site.plain.modes for site in self.sites])
+        fits = -1e-9 < electrons < 2 * self.plain.layout.orbitals + added + 1e-9
+        return float(electrons) if fits else None
+
     def all_fields(self, start: Start) -> Array:
         """With those that the problem without ghosts has not."""
         fields = list(start.fields)

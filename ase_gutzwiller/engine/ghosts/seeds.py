@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ase_gutzwiller.engine.embedding.isolated import removal_and_addition
 from ase_gutzwiller.engine.embedding.valences import is_surely_localised
 from ase_gutzwiller.engine.functional.energy import Iterate
 from ase_gutzwiller.engine.functional.regularisation import LOCALISED
@@ -172,53 +173,97 @@ class Seed(NamedTuple):
     is_needed: bool
 
 
+class _Choice(NamedTuple):
+    name: str
+    shells: Sequence[PlainShell]
+    #: The projectors on each shell's localised orbitals.
+    localised: Sequence[Array]
+    level: float
+    is_needed: bool = True
+
+
 def seeds(problem: GhostProblem, origin: Iterate) -> Iterator[Seed]:
-    shells, width = _plain_shells(origin), problem.lattice.half_bandwidth
+    shells, fields = _plain_shells(origin), origin.fields[: len(origin.functional.given)]
     level = 0.0 if problem.is_paired else origin.bands.filling.fermi_level + origin.common_shift
-    fields, none = origin.fields[: len(origin.functional.given)], [0 * s.r.real for s in shells]
-    choices = [("metal", shells, none, True)]
-    if not problem.is_paired:
-        tried = [none]
-        for below in LOCALISED, _SELECTIVE, _CORRELATED:
-            localised = [each.partly_filled(below) for each in shells]
-            is_new = all(max(map(largest, map(np.subtract, localised, e))) > 0.1 for e in tried)
-            if is_new and _can_localise(problem, shells, localised):
-                tried.append(localised)
-                choices.append(("Mott state", shells, localised, True))
-                if below == LOCALISED:
-                    # Ghosts favour the insulator, so it stays one at zero temperature.
-                    choices = [choices[1], ("metal", shells, none, bool(problem.temperature))]
-        # Isolated atoms fill one multiplet, but superexchange may mix it with others.
-        every = [np.eye(len(each.r)) for each in shells]
-        is_new = all(max(map(largest, map(np.subtract, every, each))) > 0.1 for each in tried)
-        # Hartree–Fock theory doesn't tell how near a paramagnet is to that state.
-        is_unknown = not (
-            origin.functional.correlator.renormalises or any(s.moment.any() for s in problem.sites)
-        )
-        if (len(tried) > 1 or is_unknown) and is_new and _can_localise(problem, shells, every):
-            choices.append(("Mott state of all orbitals", shells, every, True))
-            counts = [float(np.trace(each.density).real) for each in shells]
-            is_sure = (
-                is_unknown
-                and problem.layout.all_correlated
-                and all(
-                    is_surely_localised(site.plain, round(count, 6), width)
-                    for site, count in zip(problem.sites, counts, strict=True)
-                )
-            )
-            choices = choices[-1:] if is_sure else choices[::-1] if is_unknown else choices
-        moved = [_unsaturated(each, level, width) for each in shells]
-        is_partial = 0 < problem.plain.lattice.electrons < 2 * problem.plain.layout.orbitals
-        is_moved = any(largest(a.density - b.density) for a, b in zip(moved, shells, strict=True))
-        if is_moved and is_partial and not problem.temperature:
-            choices.append(("metal without full or empty bands", moved, none, True))
-    for name, own, localised, is_needed in choices:
+    metal = _Choice("metal", shells, [0 * each.r.real for each in shells], level)
+    # A paramagnet's mean field doesn't tell how near it is to the Mott state.
+    is_unknown = not (
+        origin.functional.correlator.renormalises or any(s.moment.any() for s in problem.sites)
+    )
+    if problem.is_paired:
+        choices = [metal]
+    elif is_unknown:
+        choices = _from_mean_field(problem, metal)
+    else:
+        choices = _with_mott_states(problem, metal) + _with_unsaturated(problem, metal)
+    for name, own, localised, level, is_needed in choices:
         for side, filled in _fillings(problem, shells).items():
             each_site = zip(problem.sites, own, localised, filled, strict=True)
             start = Start([_seeded(problem, *each, level) for each in each_site], fields, level)
             what = "kT" if problem.temperature else "correlations"
             what = f"ghosts{side}" if any(site.ghosts for site in problem.sites) else what
             yield Seed(f"With {what}, from the {name}", start, is_needed)
+
+
+def _with_mott_states(problem: GhostProblem, metal: _Choice) -> list[_Choice]:
+    choices, tried = [metal], [metal.localised]
+
+    def add(name: str, localised: list[Array]) -> bool:
+        is_new = all(max(map(largest, map(np.subtract, localised, e))) > 0.1 for e in tried)
+        if is_added := is_new and _can_localise(problem, metal.shells, localised):
+            tried.append(localised)
+            choices.append(metal._replace(name=name, localised=localised))
+        return is_added
+
+    for below in LOCALISED, _SELECTIVE, _CORRELATED:
+        if add("Mott state", [e.partly_filled(below) for e in metal.shells]) and below == LOCALISED:
+            # Ghosts favour the insulator, so it stays one at zero temperature.
+            choices[:] = choices[1], metal._replace(is_needed=bool(problem.temperature))
+    if len(tried) > 1:
+        # Isolated atoms fill one multiplet, but superexchange may mix it with others.
+        add("Mott state of all orbitals", [np.eye(len(each.r)) for each in metal.shells])
+    return choices
+
+
+def _with_unsaturated(problem: GhostProblem, metal: _Choice) -> list[_Choice]:
+    shells, plain = metal.shells, problem.plain
+    moved = [_unsaturated(each, metal.level, problem.lattice.half_bandwidth) for each in shells]
+    is_partial = 0 < plain.lattice.electrons < 2 * plain.layout.orbitals
+    is_moved = any(largest(a.density - b.density) for a, b in zip(moved, shells, strict=True))
+    is_needed = is_moved and is_partial and not problem.temperature
+    return [metal._replace(name="metal without full or empty bands", shells=moved)] * is_needed
+
+
+def _from_mean_field(problem: GhostProblem, metal: _Choice) -> list[_Choice]:
+    """The mean field's Fermi level may lie U away from that of shells that are nearly atoms."""
+    shells, width = metal.shells, problem.lattice.half_bandwidth
+    every = [np.eye(len(each.r)) for each in shells]
+    mott = metal._replace(name="Mott state of all orbitals", localised=every)
+    can_localise, metals = (
+        _can_localise(problem, shells, every),
+        [metal, *_with_unsaturated(problem, metal)],
+    )
+    counts = np.array([np.trace(each.density).real for each in shells])
+    numbers = np.rint(counts).astype(int).clip(1, [len(each) - 1 for each in every]).tolist()
+    if not problem.layout.all_correlated:
+        return [mott] * can_localise + metals
+    pairs = list(zip((site.plain for site in problem.sites), numbers, strict=True))
+    edges = np.array([removal_and_addition(*each) for each in pairs])
+    is_sure = all(is_surely_localised(*each, width) for each in pairs)
+    if can_localise:
+        mott = mott._replace(level=(edges[:, 0].max() + edges[:, 1].min()) / 2)
+        return [mott] + metals * (not is_sure)
+    doping = float(problem.copies @ (counts - numbers) / problem.copies.sum())
+    level = edges[:, 1].min() if doping > 0 else edges[:, 0].max()
+    r = min(max(2 * abs(doping) ** 0.5, 0.1), 1.0)
+    narrow = [
+        each._replace(eta=level * unit + r**2 * (each.eta - metal.level * unit), r=r * unit)
+        for each, unit in zip(shells, every, strict=True)
+    ]
+    doped = metal._replace(name="doped Mott state", shells=narrow, level=level)
+    if is_sure:
+        return [doped, *(each._replace(is_needed=False) for each in metals)]
+    return [*metals, doped._replace(is_needed=False)]
 
 
 def _can_localise(
