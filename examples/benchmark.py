@@ -42,6 +42,33 @@ def model(orbitals, electrons, onsite=None, zeta=0.0):
     )
 
 
+def with_ghosts(orbitals):
+    from ase_gutzwiller import Kanamori, Semicircular, solve_model
+
+    interaction = Kanamori(2, 0.2 * (orbitals > 1))
+    return lambda: solve_model(Semicircular(orbitals), interaction, electrons=1, ghosts=2)
+
+
+def nickel_with_ghosts(ghosts):
+    from ase_gutzwiller import Racah, Shell
+
+    shell = Shell("Ni", "d", Racah(5, 0.09, 0.40), occupation=8.78, ghosts=ghosts)
+    smearing = {"name": "gaussian", "width": 0.1}
+    return nickel(16, shells=[shell], fixed_moment=0.55, occupations=smearing)
+
+
+def f_shell(electrons, field=0.0):
+    """`field` splits the cubic harmonics a2u, t1u and t2u."""
+    from ase_gutzwiller import Semicircular, Slater, solve_model
+
+    a, b = (5 / 8) ** 0.5, (3 / 8) ** 0.5
+    t1u = np.array([[0, 0, 0, 1, 0, 0, 0], [0, 0, 0, 0, -b, 0, a], [a, 0, b, 0, 0, 0, 0]])
+    lattice = Semicircular("f", onsite=field * (t1u.T @ t1u - np.diag([0, 1, 0, 0, 0, 0, 0])))
+    warnings.filterwarnings("ignore", "The shell has")
+    options = {"electrons": electrons, "zeta": 0.05, "valences": (0, electrons + 2)}
+    return lambda: solve_model(lattice, Slater(3, 0.3), **options)
+
+
 def nickel(size, **options):
     from ase.build import bulk
 
@@ -148,6 +175,12 @@ CASES = {
     "3-orbitals": (partial(model, 3, 2), 1, 4),
     "cubic-d": (partial(model, 5, 8.5, [-0.04, -0.04, 0.06, -0.04, 0.06]), 1, 3),
     "d-with-zeta": (partial(model, 5, 8.5, zeta=0.1), 1, 2),
+    "band-ghosts": (partial(with_ghosts, 1), 1, 3),
+    "t2g-ghosts": (partial(with_ghosts, 3), 1, 1),
+    "nickel-1-ghost": (partial(nickel_with_ghosts, 1), 1, 1),
+    "nickel-2-ghosts": (partial(nickel_with_ghosts, 2), 1, 1),
+    "f1": (partial(f_shell, 1), 1, 2),
+    "f2-cubic": (partial(f_shell, 2, 0.05), 1, 1),
     "nickel-40": (partial(nickel, 40, fixed_moment=0.55), 2, 2),
     "nickel-40-tetrahedra": (
         partial(nickel, 40, fixed_moment=0.55, occupations="tetrahedron"),

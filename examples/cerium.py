@@ -77,7 +77,7 @@ def main():
         axes[0].plot(VOLUMES, pressure, label=method, **style)
         axes[1].plot(VOLUMES, occupation, **style)
         if method == METHODS[1]:
-            axes[2].plot(VOLUMES, lower, label="Without spin-orbit coupling", **style)
+            axes[2].plot(VOLUMES, lower, label="No coupling", **style)
         elif method == METHODS[2]:
             axes[2].plot(VOLUMES, lower, label="j = 5/2", **style)
             axes[2].plot(VOLUMES, upper, "--", label="j = 7/2", fillstyle="none", **style)
@@ -86,7 +86,7 @@ def main():
     for panel, label in zip(axes, ("Pressure (GPa)", "f electrons", "Z"), strict=True):
         panel.set(xlabel="Volume (Å³)", ylabel=label)
     axes[0].legend(fontsize="small")
-    axes[2].legend(fontsize="small")
+    axes[2].legend(fontsize="small", loc="lower left")
     figure.savefig(picture, dpi=300)
 
 

@@ -16,8 +16,13 @@ from ase_gutzwiller.engine.observables import (
 from ase_gutzwiller.engine.result import FrozenMap, ShellResult
 from ase_gutzwiller.engine.solver.windows import window_errors
 from ase_gutzwiller.engine.variables.constraints import ELECTRONS
-from ase_gutzwiller.engine.variables.ghosts import GhostShell, atomic_part, low_energy_modes
-from ase_gutzwiller.engine.variables.invariants import coordinates
+from ase_gutzwiller.engine.variables.ghosts import (
+    GhostShell,
+    GhostSite,
+    atomic_part,
+    low_energy_modes,
+)
+from ase_gutzwiller.engine.variables.invariants import combine, coordinates
 from ase_gutzwiller.engine.variables.site import transported
 from ase_gutzwiller.numerics.arrays import Array, dagger
 
@@ -84,6 +89,15 @@ def _energy_terms(
     return terms
 
 
+def _hermitian_gauge(site: GhostSite, shell: GhostShell) -> Array:
+    """Without ghosts, the turn of the modes that makes r positive, so that they are orbitals."""
+    unit = np.eye(len(shell.r))
+    if site.ghosts or site.plain.doubling > 1:
+        return unit
+    left, _, right = np.linalg.svd(shell.r + shell.localised + 1e-9 * unit)
+    return dagger(left @ right)
+
+
 def _matrices(iterate: GhostIterate, index: int, shell: GhostShell) -> tuple[Array, Array]:
     """η and ρ over all of a site's modes. The localised ones lie at the Fermi level."""
     modes, link = iterate.equations.modes[index], shell.localised
@@ -101,7 +115,12 @@ def _shells(
 ) -> list[ShellResult]:
     problem, modes = iterate.equations.problem, iterate.equations.modes[index]
     site, plain, level = modes.site, modes.site.plain, chemical_potential(iterate)
-    (eta, density), r = _matrices(iterate, index, shell), shell.r
+    turn = _hermitian_gauge(site, shell)
+    eta, density = turn @ np.array(_matrices(iterate, index, shell)) @ dagger(turn)
+    shell = shell._replace(
+        eta=turn @ shell.eta @ dagger(turn), r=turn @ shell.r, localised=turn @ shell.localised
+    )
+    r = shell.r
     low = low_energy_modes(eta, r, iterate.fermi_level, shell)[1]
     low = np.where(np.abs(low) < 1e-10, 0, low)
     carried = dagger(r) @ density @ r
@@ -132,6 +151,15 @@ def ghost_bands(iterate: GhostIterate) -> FinalBands:
         flat[part] = coordinates(basis, link @ dagger(link))
         filled[part] = coordinates(basis, link @ shell.localised_density @ dagger(link))
     potentials += (level - shift - equations.parked_level) * flat
+    for index, (site, shell) in enumerate(
+        zip(problem.sites, solution_shells(iterate), strict=True)
+    ):
+        turn, bases = _hermitian_gauge(site, shell), site.invariants
+        levels = turn @ combine(bases.hermitian, potentials[layout.eta[index]]) @ dagger(turn)
+        potentials[layout.eta[index]] = coordinates(bases.hermitian, levels)
+        potentials[layout.r[index]] = coordinates(
+            bases.general, turn @ layout.site_r(index, potentials)
+        )
     eta, r = layout.matrices(potentials)
     energies, occupations = bands.energies + shift, bands.filling.occupations.copy()
     for channel, (projector, density) in enumerate(

@@ -47,6 +47,17 @@ def test_wannier90s_names_are_the_harmonics_that_it_defines():
     assert sorted(np.unique(levels.round(7), return_counts=True)[1]) == [2, 2, 2, 4, 4]
 
 
+def test_r_is_hermitian_and_gives_the_bands():
+    state = metal().calc.state
+    r, eta = state.shells[0].renormalisation, state.shells[0].onsite_energies
+    assert_allclose(r, r.conj().T, atol=1e-7)
+    bonds = [EXAMPLE["sigma_projector"](axis) for axis in np.eye(3)]
+    order = [EXAMPLE["NAMES"].index(name) for name in state.shells[0].orbitals]
+    at_gamma = np.kron(np.eye(2), np.sum(bonds, axis=0)[np.ix_(order, order)])
+    expected = np.linalg.eigvalsh(r @ at_gamma @ r + eta)
+    assert_allclose(metal().calc.band_structure("GX").energies[0, 0], expected, atol=1e-7)
+
+
 def test_turned_local_axes():
     turned = attach(CUBIC.in_harmonics({"Ce": AXES}), [f_shell()], soc=True)
     assert turned.calc.get_potential_energy(turned) == pytest.approx(
@@ -117,13 +128,14 @@ def test_a_restart_file(tmp_path, capsys):
     )
     assert (second.valences, second.edge_weight) == ((0, 2), first.edge_weight)
     assert second.multiplet_probabilities[2] == first.multiplet_probabilities[2]
-    Gutzwiller(restart=tmp_path / "f.gutz", kpts=mesh(5), txt="-").state
+    finer = Gutzwiller(restart=tmp_path / "f.gutz", kpts=mesh(5), txt="-").state
+    assert finer.energy == pytest.approx(metal().get_potential_energy(), abs=0.05)
     assert "from the metal" not in capsys.readouterr().out
 
 
 def test_f_orbitals_that_the_symmetry_mixes_with_others():
     atoms = attach(CUBIC, [Shell("Ce", ["fz3", "fxyz"], Kanamori(2, 0.2), double_counting="fll")])
-    with pytest.raises(ValueError, match='mixes the shell\'s.*"f"'):
+    with pytest.raises(ValueError, match=r'mixes the shell.*"f"'):
         atoms.get_potential_energy()
     alone = attach(CUBIC, [Shell("Ce", ["fxyz"], Kanamori(2), double_counting="fll")], 4.5)
     assert np.isfinite(alone.get_potential_energy())

@@ -78,6 +78,13 @@ def linear_response():
     return [*(float(value) for each in found for value in each.ravel()), *curvatures]
 
 
+def with_ghosts():
+    """Two inequivalent shells, one for each of two ranks."""
+    shells = [toys.s_shell(u, ghosts=1, atoms=[atom]) for atom, u in enumerate((2, 3))]
+    atoms = toys.attach(toys.fcc("Li").repeat((2, 1, 1)), toys.S, shells=shells)
+    return [atoms.get_potential_energy(force_consistent=True)]
+
+
 def results():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The k-point mesh")
@@ -89,6 +96,7 @@ def results():
         "tetrahedra": numbers(magnet(kpts=toys.mesh(8), occupations="tetrahedron")),
         "Mott insulator": numbers(on_cosine_band(30.0, electrons=1)),
         "paired": paired,
+        "ghosts": with_ghosts(),
         "linear response": linear_response(),
         "anisotropy": anisotropy().mesh_energies.ravel().tolist(),
     }

@@ -279,10 +279,10 @@ class Equations:
     def _carriers(self, index: int, x: Array, densities: Array, bands: QuasiParticles) -> Array:
         """What the occupation floor adds to (ρ, Y), for one x or for several rows.
 
-        It gives a full or empty band the η and r of a first carrier at the Fermi level, so that Z
-        is the slope of Σ there. That carrier's weight on the modes is r r†. Where rare modes are coupled
-        to others, as with ghosts or in a magnet, it lies at the band's edge mirrored in that level.
-        Otherwise their solution could lie above the embedding's ground state.
+        It gives a full or empty band the η and r of a first carrier, whose weight on the modes is
+        r r†. That carrier lies at the Fermi level, so that Z is the slope of Σ there. With ghosts
+        or in a magnet it lies at the band's edge mirrored in that level: rare modes couple to
+        others there, and their solution could lie above the embedding's ground state.
         """
         bases, floor = self.modes[index].bases, OCCUPATION_FLOOR * (not self.problem.temperature)
         count, unit = bases.sizes[0], np.eye(self.modes[index].count)

@@ -36,6 +36,8 @@ _FAR, _SETTLED = 0.05, 2e-3
 #: The error below which that of the free energy is of second order.
 _NEAR = 0.02
 _CREEPING = 5e-3
+#: A change of a shell's free energy, in the unit of η, from which no iteration returns.
+_DIVERGED = 100
 _PATIENCE = 30
 
 
@@ -101,6 +103,7 @@ class Relaxation:
         """Unless `grow`, selections of determinants stay small. It gives up once the free energy
         is sure to end above `ceiling`, since the error of that is of second order."""
         is_final, error, progress = not grow, np.inf, _Progress()
+        first = self.iterate.free_energy
         while self._number < 2 * self._settings.maxiter and not progress.has_stalled:
             self._number += 1
             self.iterate = iterate = self._adjust(self.iterate)
@@ -119,6 +122,8 @@ class Relaxation:
             reach = size * (error**2 + 0.01)
             if error < _NEAR:
                 self.reached = min(self.reached, iterate.free_energy + size * error**2)
+            if abs(iterate.free_energy - first) > _DIVERGED * size:
+                raise ConvergenceError("The iteration has diverged.")
             if self._number > 3 and iterate.free_energy - reach > ceiling:
                 raise ConvergenceError("This start leads to a higher state.")
             was_accurate = self._accuracy <= 0.1 * max(error, tolerance)
