@@ -86,7 +86,7 @@ def test_the_table_is_complete():
 def cases():
     for pair, cell in table().items():
         features = set(pair) | ({"GPAW"} if cell == "With GPAW" else set())
-        is_slow = "GPAW" in features or (cell == "Yes" and {"f shells", "Anisotropy"} & features)
+        is_slow = "GPAW" in features or (cell == "Yes" and {"f shells", "Spin-orbit"} & features)
         marks = [pytest.mark.slow] if is_slow else []
         yield pytest.param(features, cell != "No", id=" and ".join(pair), marks=marks)
 

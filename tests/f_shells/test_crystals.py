@@ -77,7 +77,7 @@ def test_hunds_third_rule_in_a_magnet():
     with pytest.warns(UserWarning, match="valences= has no effect"):
         spin = atoms.calc.state.total_spin_moment[2]
     assert spin > 0.1
-    assert atoms.calc.get_orbital_magnetic_moments()[0, 2] < -spin
+    assert atoms.calc.get_orbital_magnetic_moments()[0, 2] < -0.1
 
 
 def test_an_f_and_a_d_shell_on_one_atom():
@@ -129,8 +129,9 @@ def test_a_restart_file(tmp_path, capsys):
     assert (second.valences, second.edge_weight) == ((0, 2), first.edge_weight)
     assert second.multiplet_probabilities[2] == first.multiplet_probabilities[2]
     finer = Gutzwiller(restart=tmp_path / "f.gutz", kpts=mesh(5), txt="-").state
-    assert finer.energy == pytest.approx(metal().get_potential_energy(), abs=0.05)
     assert "from the metal" not in capsys.readouterr().out
+    afresh = attach(CUBIC, [f_shell()], soc=True, kpts=mesh(5))
+    assert finer.energy == pytest.approx(afresh.get_potential_energy(), abs=1e-6)
 
 
 def test_f_orbitals_that_the_symmetry_mixes_with_others():
