@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ase_gutzwiller.atom.fock import rotate_tensor
 from ase_gutzwiller.atom.harmonics import PAULI, QUANTUM_NUMBERS, orbital_rotations, spin_rotation
 from ase_gutzwiller.atom.interactions import Interaction
-from ase_gutzwiller.atom.operators import orbital_moment, spin_orbit
+from ase_gutzwiller.atom.operators import orbital_moment, spin_moment, spin_orbit
 from ase_gutzwiller.atom.shell import check_interaction, parse_ghosts, parse_valences
 from ase_gutzwiller.atom.terms import cubic_rotations
 from ase_gutzwiller.engine import options
@@ -22,7 +22,7 @@ from ase_gutzwiller.engine.functional.paired import PairedFunctional
 from ase_gutzwiller.engine.ghost_observables import ghost_observables
 from ase_gutzwiller.engine.ghosts.charge_gap import ghost_mott_gap
 from ase_gutzwiller.engine.ghosts.pairing import lower_with_ghosts
-from ase_gutzwiller.engine.ghosts.problem import GhostProblem, needs_ghost_solver
+from ase_gutzwiller.engine.ghosts.problem import GhostProblem, has_alternative, needs_ghost_solver
 from ase_gutzwiller.engine.ghosts.search import ghost_search, origin_state, warn_of_ghost_surprises
 from ase_gutzwiller.engine.ghosts.starts import start_for
 from ase_gutzwiller.engine.lattice.base import batches
@@ -53,6 +53,7 @@ from ase_gutzwiller.engine.variables.nambu import nambu_problem
 from ase_gutzwiller.engine.variables.site import Constraint, Image, Site, transported
 from ase_gutzwiller.models.density_of_states import ModelLattice
 from ase_gutzwiller.numerics.arrays import Array
+from ase_gutzwiller.numerics.errors import ConvergenceError
 from ase_gutzwiller.runtime.checks import finite_number
 from ase_gutzwiller.runtime.threads import own_threads
 from ase_gutzwiller.zone.occupations import parse_occupations
@@ -159,7 +160,7 @@ def solve_model(
             "crystal, use the Gutzwiller calculator."
         )
     names = lattice.orbitals
-    check_interaction(interaction, names)
+    interaction = check_interaction(interaction, names)
     kind = parse_correlator(correlator)
     electrons = options.check_electrons(electrons, 2 * len(names))
     scheme = parse_occupations("tetrahedron" if occupations is None else occupations)
@@ -169,7 +170,7 @@ def solve_model(
     zeta, wished = finite_number(zeta, "zeta"), parse_pairing(pairing)
     paired_kind = kind if wished is None else kind.with_pairing(len(names))
     gap = None if wished is None else starting_gap(wished, names)
-    vector = _starting_moment(moment, fixed_moment, min(electrons, 2 * len(names) - electrons))
+    vector = _starting_moment(moment, fixed_moment, _largest_moment(names, electrons, bool(zeta)))
     spin: Spin = (
         "spinor" if zeta or vector[:2].any() else "collinear" if vector.any() else "paramagnet"
     )
@@ -184,7 +185,7 @@ def solve_model(
     kind = options.checked_correlator(kind, [site], gap is not None)
     bare = DosLattice(Layout(len(names), spin, [site]), electrons, lattice, scheme)
     with_ghosts = needs_ghost_solver([site], kind, temperature, False, gap is not None)
-    _check_start(start, site, with_ghosts and gap is None)
+    _check_start(start, site, spin, with_ghosts and gap is None)
     constraints = direction_constraints(site, 0, "") if spin == "spinor" else []
     if fixed_moment is not None and vector.any():
         direction = vector / np.linalg.norm(vector)
@@ -250,7 +251,12 @@ def _with_ghosts(
             if start is None
             else start_for(functional, start._ghost_shells, outside, start.fermi_level)
         )
-        best = ghost_search(GhostProblem(functional, temperature), settings, plain, warm)
+        try:
+            best = ghost_search(GhostProblem(functional, temperature), settings, plain, warm)
+        except ConvergenceError:
+            if not has_alternative(functional, temperature):
+                raise
+            return _without_ghosts(functional, None, settings)
     else:
         best, normal = lower_with_ghosts(functional, paired, temperature, settings, plain)
     warn_of_ghost_surprises(best, settings)
@@ -264,17 +270,26 @@ def _with_ghosts(
     return ghost_observables(best, normal), np.sort(extremes), filled
 
 
-def _check_start(start: object, site: Site, can_follow: bool) -> None:
+def _check_start(start: object, site: Site, spin: Spin, can_follow: bool) -> None:
     if start is None:
         return
     if not isinstance(start, ModelResult):
         raise TypeError(f"start must be an earlier result of solve_model, got {start!r}.")
     shell = start._ghost_shells.get(site.key)
+    (other,), layout = start._problem[0].layout.sites, start._problem[0].layout
+    can_follow &= (layout.spin, other.moment.any()) == (spin, site.moment.any())
     if not can_follow or shell is None or len(shell.r) != (1 + site.ghosts) * site.modes:
         raise ValueError(
             "start= follows a normal state with ghosts or at a temperature, and needs a result "
-            "with the same orbitals and ghosts. Leave it out otherwise."
+            "with the same orbitals and ghosts, and the same kind of moment. Leave it out here."
         )
+
+
+def _largest_moment(names: tuple[str, ...], electrons: float, with_orbital: bool) -> float:
+    """The electrons in the states of largest 2s_z, or of l_z + 2s_z."""
+    operator = spin_moment(len(names))[2] + with_orbital * orbital_moment(names)[2]
+    values = np.linalg.eigvalsh(operator)[::-1]
+    return float(values @ np.clip(electrons - np.arange(len(values)), 0, 1))
 
 
 def _starting_moment(moment: ArrayLike, fixed: float | None, largest: float) -> Array:
@@ -287,7 +302,7 @@ def _starting_moment(moment: ArrayLike, fixed: float | None, largest: float) -> 
         return vector
     if abs(finite_number(fixed, "fixed_moment")) > largest + 1e-12:
         raise ValueError(
-            f"fixed_moment={fixed:g} can't be reached: these electrons carry a spin moment of at "
+            f"fixed_moment={fixed:g} can't be reached: these electrons carry a moment of at "
             f"most {largest:g} μB."
         )
     return fixed * (vector / np.linalg.norm(vector) if np.ndim(moment) and vector.any() else z)

@@ -20,8 +20,8 @@ U, J, ZETA = 6.46, 0.46, 0.08
 NAMES = ["fz3", "fxz2", "fyz2", "fz(x2-y2)", "fxyz", "fx(x2-3y2)", "fy(3x2-y2)"]
 
 
-def sigma_projector(bond):
-    """The projector on the f orbital that points along `bond`, between those of NAMES."""
+def sigma_orbital(bond):
+    """The f orbital that points along `bond`, in terms of those of NAMES."""
     x, y, z = bond / np.linalg.norm(bond)
     orbital = [
         z * (5 * z**2 - 3) / 2,
@@ -32,7 +32,11 @@ def sigma_projector(bond):
         (5 / 8) ** 0.5 * x * (x**2 - 3 * y**2),
         (5 / 8) ** 0.5 * y * (3 * x**2 - y**2),
     ]
-    return np.outer(orbital, orbital)
+    return np.array(orbital)
+
+
+def sigma_projector(bond):
+    return np.outer(sigma_orbital(bond), sigma_orbital(bond))
 
 
 def sigma_model(atoms, hopping, field):
@@ -89,8 +93,9 @@ def main():
             f"p(f¹) = {shell.valence_probabilities[1]:.4f}, "
             f"²F5/2 has {shell.multiplet_probabilities[1]['²F5/2']:.1%}"
         )
+    for name in "Antiferromagnet", "Paramagnet":
+        print(f"{name:25}charge gap {states[name].calc.state.charge_gap:.2f} eV")
     ordered = states["Antiferromagnet"].calc
-    print(f"The antiferromagnet has a gap of {ordered.state.charge_gap:.2f} eV.")
 
     figure, axes = plt.subplots(figsize=(6.4, 3.6), layout="constrained")
     energies = np.linspace(-4.5, 4.5, 1801)

@@ -6,9 +6,9 @@ H = ½ Σ U_abcd c†_aσ c†_bσ′ c_dσ′ c_cσ, with U_abcd = ⟨ab|V|cd�
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,8 +16,13 @@ from ase_gutzwiller.atom.harmonics import QUANTUM_NUMBERS, real_harmonics
 from ase_gutzwiller.numerics.arrays import Array
 from ase_gutzwiller.runtime.checks import finite_number, unknown, warn_of_unit
 
+
+class _Default(float):
+    """A ratio that was not given, so that an f shell can take its own."""
+
+
 #: F4/F2 of d shells, and F4/F2 and F6/F2 of f shells.
-_D_RATIO, _F_RATIOS = 0.625, (0.668, 0.494)
+_D_RATIO, _F_RATIOS = _Default(0.625), (0.668, 0.494)
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class Interaction(ABC):
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            if value is not None or field.default is not None:
+            if value is not field.default:
                 name = f"{type(self).__name__}'s {field.name}"
                 object.__setattr__(self, field.name, finite_number(value, name))
 
@@ -35,9 +40,14 @@ class Interaction(ABC):
     def _tensor(self, orbitals: Sequence[str]) -> Array:
         """U_abcd over the named orbitals; shape (n, n, n, n)."""
 
+    def _for(self, orbitals: Sequence[str]) -> Self:
+        """With the defaults that these orbitals have written out."""
+        return self
+
     def todict(self) -> dict[str, Any]:
         """The parameters, for ASE's trajectories and databases."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {key: value if value is None else float(value) for key, value in values.items()}
         return {"name": type(self).__name__, **values}
 
 
@@ -46,8 +56,8 @@ class Slater(Interaction):
     """The spherical atom, from Slater integrals.
 
     U = F0. For p orbitals J = F2/5. For d orbitals J = (F2 + F4)/14 and `ratio` = F4/F2.
-    For f orbitals J = (286 F2 + 195 F4 + 250 F6)/6435. There F4/F2 is 0.668 unless `ratio` is
-    changed from its default, and `ratio6` = F6/F2 is 0.494 by default.
+    For f orbitals J = (286 F2 + 195 F4 + 250 F6)/6435. There the defaults are
+    `ratio` = 0.668 and `ratio6` = F6/F2 = 0.494.
     """
 
     U: float
@@ -70,11 +80,17 @@ class Slater(Interaction):
         values = (f"{key}={value!r}" for key, value in self.todict().items() if key != "name")
         return f"Slater({', '.join(values)})"
 
+    def _for(self, orbitals: Sequence[str]) -> Self:
+        if _common_ell(self, orbitals) < 3:
+            return self
+        f4 = _F_RATIOS[0] if isinstance(self.ratio, _Default) else self.ratio
+        return replace(self, ratio=f4, ratio6=_F_RATIOS[1] if self.ratio6 is None else self.ratio6)
+
     def _tensor(self, orbitals: Sequence[str]) -> Array:
         ell = _common_ell(self, orbitals)
         if ell == 3:
-            f4 = _F_RATIOS[0] if self.ratio == _D_RATIO else self.ratio
-            ratios = np.array([1, f4, _F_RATIOS[1] if self.ratio6 is None else self.ratio6])
+            own = self._for(orbitals)
+            ratios = np.array([1, own.ratio, own.ratio6])
             f2 = 6435 * self.J / (ratios @ [286, 195, 250])
             return _spherical_tensor(ell, [self.U, *(f2 * ratios)], orbitals)
         if self.ratio6 is not None:

@@ -65,8 +65,9 @@ class Shell:
                 "to choose among its atoms."
             )
         names = orbital_names(self.orbitals)
-        check_interaction(self.interaction, names)
+        interaction = check_interaction(self.interaction, names)
         checked: dict[str, Any] = {"orbitals": names, "zeta": finite_number(self.zeta, "zeta")}
+        checked["interaction"] = interaction
         for name in ("occupation", "moment"):
             if getattr(self, name) is not None:
                 checked[name] = finite_number(getattr(self, name), name)
@@ -180,8 +181,8 @@ def _parse_atoms(given: Any) -> tuple[int, ...]:
     return tuple(indices)
 
 
-def check_interaction(interaction: object, orbitals: Sequence[str]) -> None:
-    """Raise unless `interaction` can act on these orbitals."""
+def check_interaction(interaction: object, orbitals: Sequence[str]) -> Interaction:
+    """With its defaults for these orbitals. Raises unless it can act on them."""
     if not isinstance(interaction, Interaction):
         raise TypeError(
             "The interaction must be Racah(A, B, C), Slater(U, J) or Kanamori(U, J); "
@@ -193,3 +194,4 @@ def check_interaction(interaction: object, orbitals: Sequence[str]) -> None:
             f"{len(orbitals)}: correlate fewer orbitals."
         )
     interaction._tensor(orbitals)
+    return interaction._for(orbitals)

@@ -177,7 +177,8 @@ def _remedy(shell: Shell, names: Sequence[str], model: Model, has_unplaced: bool
             return f"If its files don't say what the orbitals are, place them with {naming}."
         return "Correlate atoms that have orbitals, or use a model that has some there."
     if not isinstance(model, WannierModel):
-        return "Choose among these."
+        is_f = shell.orbitals[0].startswith("f")
+        return "Choose among these." + is_f * " Only Wannier models and GPAW have f orbitals."
     if any(name.startswith("sp") for name in names):
         return "Choose among these, or turn hybrids into s, p and d with model.in_harmonics()."
     if all(name in QUANTUM_NUMBERS for name in names):

@@ -17,7 +17,7 @@ from ase_gutzwiller.crystal.symmetrised_guess import symmetrised_guess
 from ase_gutzwiller.engine.functional.energy import Iterate
 from ase_gutzwiller.engine.ghosts.equations import GhostIterate
 from ase_gutzwiller.engine.ghosts.pairing import lower_with_ghosts
-from ase_gutzwiller.engine.ghosts.problem import GhostProblem
+from ase_gutzwiller.engine.ghosts.problem import GhostProblem, has_alternative
 from ase_gutzwiller.engine.ghosts.search import ghost_search, origin_state, warn_of_ghost_surprises
 from ase_gutzwiller.engine.ghosts.starts import start_of
 from ase_gutzwiller.engine.log import Log
@@ -26,6 +26,7 @@ from ase_gutzwiller.engine.solver.ground_state import ground_state
 from ase_gutzwiller.engine.solver.pairing import lower_of_both
 from ase_gutzwiller.engine.solver.starts import check_total_moment
 from ase_gutzwiller.engine.solver.warm_start import WarmStart
+from ase_gutzwiller.numerics.errors import ConvergenceError
 
 
 def solve(
@@ -48,7 +49,12 @@ def solve(
 
     warm = last.start if last is not None and last.is_near(problem.atoms) else None
     if problem.needs_ghost_solver:
-        return _solve_with_ghosts(problem, ordered, settings, log, warm)
+        try:
+            return _solve_with_ghosts(problem, ordered, settings, log, warm)
+        except ConvergenceError:
+            if not has_alternative(functional, parameters.temperature):
+                raise
+            warm = None
 
     def solve_normal() -> Iterate:
         if warm is None:

@@ -10,7 +10,7 @@ from ase_gutzwiller.crystal.symmetrised_guess import symmetrised_guess
 from ase_gutzwiller.dft.problem import DFTProblem
 from ase_gutzwiller.engine.functional.energy import Iterate
 from ase_gutzwiller.engine.ghosts.equations import GhostIterate
-from ase_gutzwiller.engine.ghosts.problem import GhostProblem
+from ase_gutzwiller.engine.ghosts.problem import GhostProblem, has_alternative
 from ase_gutzwiller.engine.ghosts.search import (
     ghost_search,
     is_better,
@@ -41,7 +41,7 @@ class CorrelatedStep:
         self.start = start
         #: Whether the minimum was that of the last structure, after all searches.
         self._is_inherited = start is not None and bool(start.solutions)
-        self._is_settled = False
+        self._is_settled = self._has_failed = False
 
     def solve(
         self, problem: DFTProblem, tolerance: float, is_near: bool
@@ -49,10 +49,14 @@ class CorrelatedStep:
         """The minimum, and whether it is another than the one that was followed so far."""
         settings = Settings(tolerance, problem.parameters.maxiter)
         is_large = any(site.is_large for site in problem.sites)
-        if problem.needs_ghost_solver and (
-            is_near or is_large or (self.start and self.start.ghosts)
-        ):
-            return self._with_ghosts(problem, replace(settings, widens=is_near), is_near)
+        is_due = is_near or is_large or (self.start and self.start.ghosts)
+        if problem.needs_ghost_solver and is_due and not self._has_failed:
+            try:
+                return self._with_ghosts(problem, replace(settings, widens=is_near), is_near)
+            except ConvergenceError:
+                if not has_alternative(problem.functional, problem.parameters.temperature):
+                    raise
+                self.start, self._has_failed, self._is_settled = None, True, False
         return self._without_ghosts(problem, settings, is_near)
 
     def _with_ghosts(

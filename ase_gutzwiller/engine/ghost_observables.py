@@ -24,7 +24,7 @@ from ase_gutzwiller.engine.variables.ghosts import (
 )
 from ase_gutzwiller.engine.variables.invariants import combine, coordinates
 from ase_gutzwiller.engine.variables.site import transported
-from ase_gutzwiller.numerics.arrays import Array, dagger
+from ase_gutzwiller.numerics.arrays import Array, dagger, hermitian_function
 
 
 def chemical_potential(iterate: GhostIterate) -> float:
@@ -94,7 +94,8 @@ def _hermitian_gauge(site: GhostSite, shell: GhostShell) -> Array:
     unit = np.eye(len(shell.r))
     if site.ghosts or site.plain.doubling > 1:
         return unit
-    left, _, right = np.linalg.svd(shell.r + shell.localised + 1e-9 * unit)
+    unreached = hermitian_function(dagger(shell.r) @ shell.r, lambda weights: weights < 1e-14)
+    left, _, right = np.linalg.svd(shell.r + shell.localised @ unreached + 1e-9 * unit)
     return dagger(left @ right)
 
 

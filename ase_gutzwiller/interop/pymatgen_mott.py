@@ -21,7 +21,8 @@ class _WithChargeGap:
         if self.charge_gap is None:
             raise ValueError(
                 "The bands of this Mott insulator don't show its gap, and calc.state.charge_gap "
-                "did not converge. Compare the Fermi levels of slightly doped states."
+                "did not converge or, for an f shell, had not been asked for. Ask for it first, or "
+                "compare the Fermi levels of slightly doped states."
             )
         return self.charge_gap
 

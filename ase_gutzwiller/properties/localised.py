@@ -39,8 +39,13 @@ def explanation(state: State) -> str:
 
 
 def known_gap(state: State) -> float | None:
-    """`charge_gap`, or None with a warning, since a spectrum is of use without it."""
-    if state.kT:
+    """`charge_gap`, or None with a warning, since a spectrum is of use without it.
+
+    That of a partly localised f shell takes minutes, so it is used only once it has been asked for.
+    """
+    is_partly = any(len(s.orbitals) > 5 and s.renormalisation.any() for s in state.shells)
+    is_costly = is_partly and state._band_gap is None
+    if state.kT or (is_costly and "_gap_or_failure" not in vars(state)):
         return None
     try:
         return state.charge_gap

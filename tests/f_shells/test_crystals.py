@@ -29,7 +29,7 @@ def attach(model, shells, electrons=0.8, moments=None, **parameters):
     atoms = model.atoms
     atoms.set_initial_magnetic_moments(moments)
     defaults = {"kpts": mesh(4), "txt": None, "occupations": {"name": "gaussian", "width": 0.1}}
-    atoms.calc = Gutzwiller(model, shells=shells, electrons=electrons, **defaults | parameters)
+    Gutzwiller(model, shells=shells, electrons=electrons, atoms=atoms, **defaults | parameters)
     return atoms
 
 
@@ -107,6 +107,25 @@ def test_an_f_and_a_d_shell_on_one_atom():
     )
 
 
+@pytest.mark.slow
+def test_an_anderson_lattice():
+    """The smearing fills flat f bands a little, and their levels in the embedding then cross."""
+    steps, blocks = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)]).astype(int), np.zeros((7, 8, 8))
+    blocks[0, :7, :7], blocks[1:, 7, 7] = -0.5 * np.eye(7), -0.6
+    for block, step in zip(blocks[1:], steps[1:], strict=True):
+        orbital = EXAMPLE["sigma_orbital"](step)
+        block[:7, :7] = 0.05 * np.outer(orbital, orbital)
+        block[7, :7], block[:7, 7] = 0.3 * orbital, -0.3 * orbital
+    orbitals = {"Ce": [*EXAMPLE["NAMES"], "s"]}
+    model = WannierModel(steps, blocks, atoms=CUBIC.atoms, orbitals=orbitals)
+    shells = [Shell("Ce", "f", Slater(4, 0.4), valences=(0, 2), double_counting=0.0)]
+    general, multiplet = (
+        attach(model, shells, 1.8, correlator=name).calc.state for name in ("general", "multiplet")
+    )
+    assert general.free_energy < multiplet.free_energy + 1e-7
+    assert general.shells[0].occupation < 0.8
+
+
 def test_projections_and_spectra():
     calc, energies = metal().calc, np.linspace(-30, 30, 6001)
     assert calc.projected_bands("GX").select("f") == pytest.approx(1)
@@ -159,3 +178,17 @@ def test_cerium_oxide(is_published):
     for shell in atoms.calc.state.shells:
         assert shell.valence_probabilities[1] == pytest.approx(1)
         assert not shell.quasiparticle_weight.any()
+    if is_published:
+        # With all modes free, a doping of 0.007 puts the upper edge within 0.02 eV of this one.
+        with pytest.warns(UserWarning, match="upper bound"):
+            assert EXAMPLE["correlate"](model).calc.state.charge_gap == pytest.approx(5.3, abs=0.03)
+
+
+@pytest.mark.slow
+def test_the_gap_of_a_mott_insulator():
+    """It lies below the atom's, U − 1.708 J for ³H, by less than the bands are wide."""
+    model = EXAMPLE["sigma_model"](CUBIC.atoms, 0.1, 0)
+    shells = [Shell("Ce", "f", Slater(6, 0.6), zeta=0.1)]
+    state = attach(model, shells, 1, soc=True, occupations=None).calc.state
+    with pytest.warns(UserWarning, match="upper bound"):
+        assert 4.975 - 0.1 - 0.4 < state.charge_gap < 4.975

@@ -156,6 +156,27 @@ def test_bad_input(options, error, message, monkeypatch):
         solve_model(Semicircular("f"), Slater(3, 0.3), electrons=2, **options)
 
 
+def test_a_held_moment_may_be_mostly_orbital():
+    shell = solved(zeta=0.1, fixed_moment=2.0, correlator="hartree-fock").shells[0]
+    assert shell.spin_moment[2] + shell.orbital_moment[2] == pytest.approx(2, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_localised_ferromagnet():
+    arguments = Semicircular("f", 0.3), Slater(6, 0.6)
+    result = solve_model(*arguments, electrons=1, moment=1, valences=(0, 2))
+    assert (weights(result).max(), result.shells[0].spin_moment[2]) == pytest.approx((0, 1))
+    assert 0 < result.fermi_level < 4.5
+
+
+def test_the_ratios_are_written_out():
+    shell = Shell("Ce", "f", Slater(6, 0.7))
+    assert shell.interaction == Slater(6, 0.7, 0.668, 0.494)
+    assert Shell.fromdict(shell.todict()) == shell
+    assert Shell("Ce", "f", Slater(6, 0.7, 0.625)).interaction.ratio == 0.625
+    assert Shell("Ni", "d", Slater(6, 0.7)).interaction.ratio == 0.625
+
+
 def test_interactions_that_are_not_for_f():
     with pytest.raises(ValueError, match="Racah parameters describe d"):
         Shell("Ce", "f", Racah(5, 0.1, 0.4))

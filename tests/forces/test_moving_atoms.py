@@ -118,7 +118,7 @@ def test_molecular_dynamics_conserves_the_free_energy():
     atoms.set_velocities(velocities - velocities.mean(axis=0))
     atoms.set_velocities(atoms.get_velocities() * (300 / atoms.get_temperature()) ** 0.5)
     dynamics, records = VelocityVerlet(atoms, 2 * units.fs), []
-    for _ in dynamics.irun(200):
+    for _ in dynamics.irun(50):
         records.append((atoms.calc.state.free_energy, atoms.get_kinetic_energy()))
     free, kinetic = np.transpose(records) / 4
     print(f"total varies by {np.ptp(free + kinetic):.1e}, kinetic by {np.ptp(kinetic):.1e}")

@@ -8,6 +8,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import make_supercell
 from ase.calculators.fd import calculate_numerical_forces
 from ase.dft.bandgap import bandgap
@@ -94,6 +95,19 @@ def test_shells_with_and_without_ghosts_share_a_cell():
     assert energy(2, 2) < energy(2, 0) - 1e-3
     assert energy(2, 0) == pytest.approx(energy(0, 2), abs=1e-8)
     assert energy(2, 0) < energy(0, 0) - 1e-3
+
+
+@pytest.mark.slow
+def test_a_deep_band_leaves_the_charge_gap_alone():
+    model = SlaterKoster(
+        {"H": {"s": 0, "electrons": 1}, "He": {"s": -20, "electrons": 2}},
+        {"H-H": {"distance": [3], "sss": [-1 / 3]}, "He-He": {}, "H-He": {}},
+    )
+    atoms = Atoms("HHe", scaled_positions=[[0, 0, 0], [0.5] * 3], cell=[3] * 3, pbc=True)
+    nominal = {"name": "nominal", "occupation": 1}
+    shells = [Shell("H", "s", Kanamori(8), ghosts=2, double_counting=nominal)]
+    calc = Gutzwiller(model, shells=shells, kpts=mesh(6), atoms=atoms, txt=None)
+    assert calc.state.charge_gap == pytest.approx(cubic(8).calc.state.charge_gap, abs=2e-3)
 
 
 def test_tetrahedra():

@@ -121,6 +121,20 @@ def test_a_smearing_that_decides_the_state_warns():
         )
 
 
+def test_few_carriers_bring_the_localised_modes_back():
+    """A rigidly doped Hubbard band solves the equations too, with another Fermi level."""
+    edge = band(3).fermi_level - band(3).charge_gap / 2
+    assert band(3, 0.9995).fermi_level == pytest.approx(edge, abs=0.02)
+    doped = solve_model(ONE, Kanamori(3), electrons=0.9, ghosts=2, start=band(3))
+    assert doped.energy == pytest.approx(band(3, 0.9).energy, abs=1e-8)
+
+
+def test_localised_pairs_need_pairing_or_a_temperature():
+    with pytest.raises(ConvergenceError, match="only with pairing= or kT="):
+        band(-4)
+    assert band(-4, kT=0.01).energy + 2 == pytest.approx(band(4).energy, abs=1e-6)
+
+
 def test_an_orbital_selective_state():
     lattice = Semicircular(2, [1, 0.2])
     result = solve_model(lattice, Kanamori(1.2, 0.3), electrons=2, ghosts=2)
@@ -170,6 +184,12 @@ class TestTemperature:
         levels = {0: 2, -1: 8, -1.6: 3, -1.2: 2, -0.8: 1}
         total = sum(count * np.exp(-level / 0.3) for level, count in levels.items())
         assert result.free_energy == pytest.approx(2 - 0.3 * np.log(total), abs=1e-5)
+
+    def test_a_very_hot_band_has_four_equal_states(self):
+        """To first order in 1/kT."""
+        result = band(2, ghosts=0, kT=10)
+        assert result.entropy == pytest.approx(np.log(4), abs=3e-3)
+        assert result.energy == pytest.approx(0.5 - (2**2 / 16 + 1 / 8) / 10, abs=0.015)
 
     def test_a_cold_metal_is_the_ground_state(self):
         assert band(2, kT=1e-3).free_energy == pytest.approx(band(2).energy, abs=1e-5)
@@ -238,6 +258,8 @@ def test_what_a_result_does_not_have():
         band(2).shells[0].self_energy([np.nan])
     with pytest.raises(ValueError, match="same orbitals and ghosts"):
         solve_model(ONE, Kanamori(2), electrons=1, ghosts=4, start=band(2))
+    with pytest.raises(ValueError, match="same kind of moment"):
+        solve_model(ONE, Kanamori(2), electrons=1, ghosts=2, moment=0.5, start=band(2))
     with pytest.raises(ConvergenceError, match="No result is returned"):
         solve_model(ONE, Kanamori(2.5), electrons=0.9, ghosts=2, maxiter=1)
 

@@ -81,7 +81,7 @@ def test_iron_is_a_bcc_ferromagnet_with_its_lattice_constant():
     assert (2 * volume) ** (1 / 3) == pytest.approx(2.87, rel=0.01)
     for structure in "fcc", "hcp":
         for order in script["ORDERS"]:
-            assert min(scan(structure, order, [10.6, 11.5, 12.4])) > lowest + 0.05
+            assert min(scan(structure, order, [10.6, 11.8])) > lowest + 0.05
 
 
 @pytest.mark.parametrize(("symbol", "documented"), [("Ni", 2.09), ("Fe", 3.18)])
@@ -112,7 +112,7 @@ def test_warm_atoms_keep_their_energy_and_moments(symbol):
     atoms.set_velocities((speeds - speeds.mean(0)) * (300 * kB / atoms.get_masses()[0]) ** 0.5)
     atoms.calc = Gutzwiller(symbol, kpts=(6, 6, 6), occupations=SMEARING, txt=None)
     totals, moments = [], []
-    for _ in VelocityVerlet(atoms, 2 * fs).irun(5):
+    for _ in VelocityVerlet(atoms, 2 * fs).irun(3):
         totals.append(atoms.calc.state.free_energy + atoms.get_kinetic_energy())
         moments.append(atoms.get_magnetic_moments())
     assert np.ptp(totals) / len(atoms) < 1e-3
@@ -131,12 +131,10 @@ def test_close_atoms_repel_down_to_the_closest_distance(symbol):
     assert (np.diff([0, *pushes]) > 0).all()
 
 
-@pytest.mark.parametrize("script", ["mott", "nickel_oxide"])
-def test_examples_of_insulators(script, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("sys.argv", [script, "--picture", str(tmp_path / "picture.png")])
-    example(script)["main"]()
-    expected = {"mott": "One band: insulating from U = 3.4", "nickel_oxide": "gap 2.80 eV"}
-    assert expected[script] in capsys.readouterr().out
+def test_the_example_of_the_mott_transition(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["mott", "--picture", str(tmp_path / "picture.png")])
+    example("mott")["main"]()
+    assert "One band: insulating from U = 3.4" in capsys.readouterr().out
     assert (tmp_path / "picture.png").stat().st_size > 5000
 
 

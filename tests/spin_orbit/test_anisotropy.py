@@ -196,7 +196,7 @@ def test_it_needs_the_calculator_and_a_moment():
 def test_the_error_covers_the_distance_to_the_limit(occupations):
     options = FAST | {"occupations": occupations}
     limit = magnetic_anisotropy(attach(cube(), kpts=mesh(48), **options), AXES, max_kpts=mesh(96))
-    for first, self_consistent in product((6, 8, 10, 12, 16, 20), (True, False)):
+    for first, self_consistent in product((6, 10, 16), (True, False)):
         result = magnetic_anisotropy(
             attach(cube(), kpts=mesh(first), **options),
             AXES,

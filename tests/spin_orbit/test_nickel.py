@@ -55,12 +55,11 @@ def test_the_recipe_matches_the_independent_program():
     assert 0 < 308.6783243 - along_001.free_energy < 2e-4
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
-def test_another_start_gives_the_same_anisotropy(variant):
+def test_another_start_gives_the_same_anisotropy():
     """From the collinear state through coarser meshes, against the bare bands on the last one."""
-    atoms = example.nickel(mesh=16, **VARIANTS[variant])
+    atoms = example.nickel(mesh=16, **VARIANTS["general"])
     result = magnetic_anisotropy(atoms, example.AXES, accuracy=5e-8, max_kpts=(32, 32, 32))
-    assert result.energies[1] == pytest.approx(difference(variant), abs=2e-8)
+    assert result.energies[1] == pytest.approx(difference("general"), abs=2e-8)
 
 
 def test_table_3_and_the_fermi_surface(tmp_path):

@@ -10,11 +10,12 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from ase_gutzwiller.atom.fock import electron_numbers, one_body, two_body
+from ase_gutzwiller.atom.fock import electron_numbers, ladders, one_body, two_body
 from ase_gutzwiller.engine.embedding.atom import FockAtom, LocalHamiltonian
 from ase_gutzwiller.engine.variables.site import Site
-from ase_gutzwiller.numerics.arrays import Array
+from ase_gutzwiller.numerics.arrays import Array, dagger
 
 _EQUAL = 1e-9
 #: In eV, the curvature of the energy outside the valence window.
@@ -67,15 +68,39 @@ class IsolatedShell:
         return self.atom.density(self.atom.blocks.multiply(phi, phi))
 
 
+def _valence(local: LocalHamiltonian, count: int) -> tuple[Array, sparse.csr_array]:
+    """The Fock states of `count` electrons, and H_at between them."""
+    states = np.flatnonzero(electron_numbers(len(local.orbitals)) == count)
+    matrix = two_body(local.tensor, range(count, count + 1))
+    return states, (matrix + one_body(local.bases.density(local.levels)))[states][:, states]
+
+
+def addition_spectrum(site: Site, number: int) -> tuple[Array, Array]:
+    """The energies E_n − E_0 (n,) of one more electron, and their weights (n, M, M).
+
+    The weights are ⟨0|c_a|n⟩⟨n|c†_b|0⟩, averaged over the lowest multiplet.
+    """
+    local = LocalHamiltonian.of(site)
+    (states, matrix), (fuller, other) = _valence(local, number), _valence(local, number + 1)
+    (levels, vectors), (added, targets) = (np.linalg.eigh(m.toarray()) for m in (matrix, other))
+    lowest = vectors[:, levels < levels[0] + 1e-6]
+    amplitudes = np.zeros((site.modes, len(fuller), lowest.shape[1]), complex)
+    for amplitude, target, sign in zip(amplitudes, *ladders(site.modes), strict=False):
+        free = np.flatnonzero(sign[states])
+        rows = np.searchsorted(fuller, target[states[free]])
+        amplitude[:] = dagger(targets[rows]) @ (sign[states[free], None] * lowest[free])
+    weights = np.einsum("ang,bng->nab", amplitudes.conj(), amplitudes) / lowest.shape[1]
+    counting = site.double_counting.energy(number + 1) - site.double_counting.energy(number)
+    return added - levels[0] - counting, local.modes @ weights @ dagger(local.modes)
+
+
 def removal_and_addition(site: Site, number: int) -> tuple[float, float]:
     """E(N) − E(N−1) and E(N+1) − E(N) of the isolated shell, without its other eigenstates."""
     from scipy.sparse.linalg import eigsh
 
     local, energies = LocalHamiltonian.of(site), []
     for count in range(number - 1, number + 2):
-        states = np.flatnonzero(electron_numbers(site.modes) == count)
-        matrix = two_body(local.tensor, range(count, count + 1))
-        matrix = (matrix + one_body(local.bases.density(local.levels)))[states][:, states]
+        states, matrix = _valence(local, count)
         if len(states) < 400:
             lowest = np.linalg.eigvalsh(matrix.toarray())[0]
         else:

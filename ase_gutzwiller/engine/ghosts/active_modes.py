@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ase_gutzwiller.atom.double_counting import mean_interactions
 from ase_gutzwiller.engine.embedding.valences import NEGLIGIBLE, given_window, widened
 from ase_gutzwiller.engine.ghosts.equations import GhostIterate
 from ase_gutzwiller.engine.ghosts.problem import Start
 from ase_gutzwiller.engine.ghosts.seeds import PlainShell
 from ase_gutzwiller.engine.ghosts.starts import start_from
+from ase_gutzwiller.engine.solver.charge_gap import band_gap
 from ase_gutzwiller.engine.variables.ghosts import GhostShell, GhostSite, atomic_part
 from ase_gutzwiller.numerics.arrays import Array, dagger, hermitian_function, largest
 from ase_gutzwiller.numerics.errors import ConvergenceError
@@ -35,6 +37,8 @@ STRICT, LENIENT = Flatness(0.015, 0.06, 0.02), Flatness(0.06, 0.25, 0.15)
 _IDLE, _MISSED = 1e-6, 1e-3
 #: The weight at an edge that widens a window even on the way to a self-consistent density.
 _PRESSING = 0.05
+#: Electrons that are added to see where they go, and the share that makes a band a Hubbard band.
+_PROBE, _HUBBARD_SHARE = 1e-6, 0.3
 
 
 def with_fewer_modes(iterate: GhostIterate, flatness: Flatness | None) -> Start | None:
@@ -144,6 +148,31 @@ def with_wider_windows(iterate: GhostIterate, is_final: bool) -> Start | None:
     return start_from(iterate)._replace(windows=windows) if is_wider else None
 
 
+def has_doped_hubbard_band(iterate: GhostIterate) -> bool:
+    """Whether the Fermi level lies in a band of Mott-localised orbitals.
+
+    That solves the equations, but carriers gain energy from bringing the localised modes back.
+    """
+    equations, bands = iterate.equations, iterate.bands
+    problem, lattice = equations.problem, bands.lattice
+    is_mott = any(each.is_localised and each.site.ghosts for each in equations.modes)
+    filled = lattice.electrons / problem.layout.degeneracy
+    if problem.temperature or not is_mott or not lattice.electrons:
+        return False
+    if band_gap(lattice.band_extremes(bands), filled, iterate.fermi_level, False):
+        return False
+    more = lattice.with_electrons(lattice.electrons + _PROBE).solve(bands.potentials, bands)
+    # The added electrons' weight, and its part on the localised orbitals.
+    total, part, change = _PROBE, 0.0, more.densities - bands.densities
+    for index, (site, shell) in enumerate(zip(problem.sites, equations.start.shells, strict=True)):
+        modes = problem.copies[index] * problem.layout.site_density(index, change)
+        r = problem.layout.site_r(index, bands.potentials) @ site.first_copy
+        weights = dagger(r) @ modes @ r
+        total += np.trace(weights).real - np.trace(modes).real
+        part += bool(site.ghosts) * np.vdot(shell.localised, shell.localised @ weights).real
+    return bool(part > _HUBBARD_SHARE * total)
+
+
 def check_modes(iterate: GhostIterate) -> None:
     """Raise if a solution needs modes that it has not."""
     problem = iterate.equations.problem
@@ -151,6 +180,8 @@ def check_modes(iterate: GhostIterate) -> None:
         link, site = modes.start.localised, modes.site
         eta, r = modes.split(iterate.potentials(index))
         if modes.is_localised and not problem.temperature:
+            if site.ghosts and mean_interactions(site.plain.tensor)[0] < 0:
+                raise ConvergenceError("Ghosts describe localised pairs only with pairing= or kT=.")
             levels, vectors = np.linalg.eigh(eta)
             amplitudes = dagger(vectors) @ r @ dagger(link @ modes.local.modes)
             at_fermi_level = np.abs(levels - iterate.fermi_level) < 1e-3 * problem.scale

@@ -32,7 +32,7 @@ from ase_gutzwiller.numerics.errors import ConvergenceError
 from ase_gutzwiller.runtime.threads import on_owners, thread_map
 from ase_gutzwiller.zone.occupations import TETRAHEDRON
 
-#: The modes that are taken out wait empty, this many units of η above the Fermi level.
+#: The modes that are taken out wait empty, this many times η's unit + 4 kT above μ.
 _PARKED = 10.0
 #: A mode whose √(ρ(1−ρ)) is below this counts that much less in the error.
 _RARE = 1e-2
@@ -190,7 +190,8 @@ class Equations:
         #: From x and the outside potentials to the lattice's potentials.
         self._lift = linalg.block_diag(*(m.lift for m in self.modes), np.eye(len(layout.outside)))
         self._parked = np.zeros(layout.size)
-        self.parked_level = start.fermi_level * (not problem.is_open) + _PARKED * problem.scale
+        height = _PARKED * (problem.scale + 4 * problem.temperature)
+        self.parked_level = start.fermi_level * (not problem.is_open) + height
         for site, shell, eta in zip(layout.sites, start.shells, layout.eta, strict=True):
             self._parked[eta] = self.parked_level * coordinates(
                 site.invariants.hermitian, shell.taken_out

@@ -9,6 +9,7 @@ import numpy as np
 
 from ase_gutzwiller.engine.embedding.configuration_interaction import Sizes
 from ase_gutzwiller.engine.embedding.correlators import GENERAL, Correlator
+from ase_gutzwiller.engine.embedding.valences import first_window, fits_exactly, given_window
 from ase_gutzwiller.engine.functional.energy import Functional
 from ase_gutzwiller.engine.variables.constraints import charging_fields, electron_number
 from ase_gutzwiller.engine.variables.ghosts import GhostShell, GhostSite, ghost_layout
@@ -122,6 +123,18 @@ def needs_ghost_solver(
     for site in sites:
         _check_size(len(site.names), site.ghosts, bool(temperature), is_paired)
     return True
+
+
+def has_alternative(plain: Functional, temperature: float) -> bool:
+    """Whether the minimiser of `solver/` can take over where these equations fail.
+
+    It is slower for an f shell, but finds each shell's multipliers by themselves. That gets through
+    the level crossings of a flat band that only the smearing fills.
+    """
+    return not temperature and all(
+        not site.ghosts and fits_exactly(site, given_window(site) or first_window(site))
+        for site in plain.sites
+    )
 
 
 def _check_size(orbitals: int, ghosts: int, is_thermal: bool, is_paired: bool) -> None:

@@ -33,12 +33,16 @@ _ACCEPTED, _AIM = 0.8, 0.35
 #: The distance after which a small selection of determinants is made anew, and the error below
 #: which it grows.
 _FAR, _SETTLED = 0.05, 2e-3
-#: The error below which that of the free energy is of second order.
-_NEAR = 0.02
+#: The mismatch below which the error of the energy is of second order, with ghosts and without.
+_NEAR = 0.01, 0.06
 _CREEPING = 5e-3
 #: A change of a shell's free energy, in the unit of η, from which no iteration returns.
 _DIVERGED = 100
 _PATIENCE = 30
+
+
+class HigherStateError(ConvergenceError):
+    """Ends a descent that can't get below a known solution."""
 
 
 class LinearModel:
@@ -92,7 +96,7 @@ class Relaxation:
     ) -> None:
         self.iterate, self._settings, self._adjust = iterate, settings, adjust
         self._radius, self._number, self._selected_at = _RADIUS, 0, iterate.values
-        #: A free energy that the solution of this start would not exceed, if it were found.
+        #: An energy without smearing that this start's solution would not exceed.
         self.reached = self._error = np.inf
         self._responses: list[Array] | None = None
         self._accuracy, self._effort = ROUGH, Effort.USUAL
@@ -120,12 +124,16 @@ class Relaxation:
             problem = iterate.equations.problem
             size = problem.scale * problem.copies.sum()
             reach = size * (error**2 + 0.01)
-            if error < _NEAR:
-                self.reached = min(self.reached, iterate.free_energy + size * error**2)
+            is_square = all(each.is_square for each in iterate.equations.modes)
+            if iterate.mismatch < _NEAR[is_square] and residual < 0.2:
+                energy = iterate.free_energy + iterate.entropy_energy * (not problem.temperature)
+                self.reached = min(
+                    self.reached, energy + size * (residual**2 + iterate.mismatch**2)
+                )
             if abs(iterate.free_energy - first) > _DIVERGED * size:
                 raise ConvergenceError("The iteration has diverged.")
             if self._number > 3 and iterate.free_energy - reach > ceiling:
-                raise ConvergenceError("This start leads to a higher state.")
+                raise HigherStateError("This start leads to a higher state.")
             was_accurate = self._accuracy <= 0.1 * max(error, tolerance)
             self._accuracy = min(self._accuracy, _SHARE * max(error, 10 * tolerance))
             if not was_accurate:

@@ -15,14 +15,17 @@ from ase_gutzwiller.engine.ghosts.active_modes import (
     LENIENT,
     STRICT,
     check_modes,
+    has_doped_hubbard_band,
     with_fewer_modes,
     with_wider_windows,
 )
 from ase_gutzwiller.engine.ghosts.equations import Equations, GhostIterate
-from ase_gutzwiller.engine.ghosts.problem import GhostProblem, Start
-from ase_gutzwiller.engine.ghosts.relaxation import ROUGH, Relaxation
+from ase_gutzwiller.engine.ghosts.problem import GhostProblem, Start, has_alternative
+from ase_gutzwiller.engine.ghosts.relaxation import ROUGH, HigherStateError, Relaxation
 from ase_gutzwiller.engine.ghosts.seeds import seeds
+from ase_gutzwiller.engine.ghosts.starts import start_from
 from ase_gutzwiller.engine.lattice.base import Lattice
+from ase_gutzwiller.engine.lattice.mesh import MeshLattice
 from ase_gutzwiller.engine.solver.descent import Settings
 from ase_gutzwiller.engine.solver.ground_state import search
 from ase_gutzwiller.engine.solver.magnetic_order import MagneticOrder
@@ -45,9 +48,7 @@ _ORIGIN_STEPS = 20
 _FLAT_STEPS = 15
 #: In eV.
 _LARGE_TRUNCATION = 2e-3
-_REMEDY = (
-    "No result is returned. Raise maxiter, use more k-points, or change the ghosts or the start."
-)
+_REMEDY = "No result is returned. Change the start, the smearing or any ghosts, or raise maxiter."
 
 
 class _FewerModesError(Exception):
@@ -77,16 +78,22 @@ class Descent:
         self._start: Start | None = start
         self._may_localise, self._flat_steps = may_localise, 0
         self._relaxation: Relaxation | None = None
+        #: Where it was before it first lost modes.
+        self._itinerant: Start | None = None
+        self._reached = np.inf
 
     @property
     def reached(self) -> float:
-        return np.inf if self._relaxation is None else self._relaxation.reached
+        return min(self._reached, self._relaxation.reached if self._relaxation else np.inf)
 
     def run(self, tolerance: float, grow: bool, ceiling: float = np.inf) -> GhostIterate:
         self._settings.announce(self._name + ", to the end" * (self._start is None))
         while True:
             try:
                 iterate = self._relaxed(tolerance, grow, ceiling)
+                if has_doped_hubbard_band(iterate):
+                    self._resume_before_localising()
+                    continue
                 check_modes(iterate)
                 if (
                     not grow
@@ -101,6 +108,12 @@ class Descent:
             except np.linalg.LinAlgError as error:
                 raise ConvergenceError(f"The iteration broke down ({error}).") from error
 
+    def _resume_before_localising(self) -> None:
+        if self._itinerant is None:
+            raise ConvergenceError("The Mott insulator has lost its gap.")
+        self._start, self._itinerant, self._may_localise = self._itinerant, None, False
+        self._settings.announce("With those modes again, for the carriers")
+
     def _relaxed(self, tolerance: float, grow: bool, ceiling: float) -> GhostIterate:
         problem = self._problem
         roundings = [each * problem.lattice.half_bandwidth for each in _ROUNDINGS]
@@ -108,6 +121,7 @@ class Descent:
             # Soft constraints may pin two multiplets together, and a step then needs the rounding.
             is_warm = bool(self._start.solutions) and not problem.has_springs
             equations = Equations(problem, self._start, roundings[-1 if is_warm else 0])
+            self._reached = self.reached
             first, self._start = equations.first(ROUGH), None
             self._relaxation = Relaxation(first, self._settings, self._adjusted)
         relaxation = self._relaxation
@@ -126,7 +140,7 @@ class Descent:
         flatness = LENIENT if self._flat_steps > _FLAT_STEPS else STRICT
         is_paired, allowed = self._problem.is_paired, flatness if self._may_localise else None
         if not is_paired and (start := with_fewer_modes(iterate, allowed)):
-            self._flat_steps = 0
+            self._flat_steps, self._itinerant = 0, self._itinerant or start_from(iterate)
             raise _FewerModesError(start)
         lattice = iterate.bands.lattice
         while (narrower := lattice.resolved(iterate.bands)) is not lattice:
@@ -208,6 +222,8 @@ def ghost_search(
                     max(settings.tolerance, _COMPARED), False, min(ordered, default=np.inf)
                 )
                 found.append((rough, descent))
+            except HigherStateError:
+                pass
             except ConvergenceError as error:
                 lost.append((descent.reached, error))
     finished: list[GhostIterate] = []
@@ -228,16 +244,31 @@ def ghost_search(
             lost.append((descent.reached, error))
     reached, failure = min(lost, key=lambda pair: pair[0], default=(np.inf, None))
     best = min(finished, key=_rank, default=None)
-    # What has converged is not the ground state if a start that failed has been lower.
-    if (
-        best is None
-        or reached < best.free_energy - _CLOSE[False] / 5 * problem.scale - best.truncation
-    ):
-        raise ConvergenceError(f"{failure} {_REMEDY}")
+    if best is not None:
+        # What has converged is not the ground state if a descent has been lower on its way.
+        energy = best.free_energy + best.entropy_energy * (not problem.temperature)
+        passed = min(descent.reached for _, descent in found)
+        margin = _CLOSE[False] * problem.scale * problem.copies.sum()
+        if passed < energy - best.truncation - 2 * margin:
+            failure = ConvergenceError("The iteration has passed a lower state, and lost it.")
+        elif _is_doubtful(best, bool(lost)):
+            failure = failure or ConvergenceError("A magnet's modes have localised.")
+        elif reached > energy - best.truncation - margin / 5:
+            failure = None
+    if best is None or failure is not None:
+        mesh = " More k-points may help." * isinstance(problem.lattice, MeshLattice)
+        raise ConvergenceError(f"{failure} {_REMEDY}{mesh}")
     # A Mott insulator's gapped orbitals give the same energy with or without their central mode.
     order, energy = _rank(best)
     alike = [each for each in finished if _rank(each) < (order, energy + _EQUAL * problem.scale)]
     return max(alike, key=lambda each: _localised(each).sum()) if _localised(best).any() else best
+
+
+def _is_doubtful(best: GhostIterate, has_failed: bool) -> bool:
+    """Whether a localised state is better left to the other iteration."""
+    problem, modes = best.equations.problem, best.equations.modes
+    is_suspect = any(each.is_localised and (has_failed or each.site.moment.any()) for each in modes)
+    return is_suspect and has_alternative(problem.plain, problem.temperature)
 
 
 def roughly_followed(problem: GhostProblem, settings: Settings, warm: Start) -> GhostIterate | None:

@@ -180,6 +180,7 @@ class _Choice(NamedTuple):
     localised: Sequence[Array]
     level: float
     is_needed: bool = True
+    windows: Sequence[range | None] = ()
 
 
 def seeds(problem: GhostProblem, origin: Iterate) -> Iterator[Seed]:
@@ -196,10 +197,11 @@ def seeds(problem: GhostProblem, origin: Iterate) -> Iterator[Seed]:
         choices = _from_mean_field(problem, metal)
     else:
         choices = _with_mott_states(problem, metal) + _with_unsaturated(problem, metal)
-    for name, own, localised, level, is_needed in choices:
+    for name, own, localised, level, is_needed, windows in choices:
         for side, filled in _fillings(problem, shells).items():
             each_site = zip(problem.sites, own, localised, filled, strict=True)
-            start = Start([_seeded(problem, *each, level) for each in each_site], fields, level)
+            seeded = [_seeded(problem, *each, level) for each in each_site]
+            start = Start(seeded, fields, level, windows=windows)
             what = "kT" if problem.temperature else "correlations"
             what = f"ghosts{side}" if any(site.ghosts for site in problem.sites) else what
             yield Seed(f"With {what}, from the {name}", start, is_needed)
@@ -262,6 +264,9 @@ def _from_mean_field(problem: GhostProblem, metal: _Choice) -> list[_Choice]:
     ]
     doped = metal._replace(name="doped Mott state", shells=narrow, level=level)
     if is_sure:
+        doped = doped._replace(
+            windows=[None if site.valences else range(n - 1, n + 2) for site, n in pairs]
+        )
         return [doped, *(each._replace(is_needed=False) for each in metals)]
     return [*metals, doped._replace(is_needed=False)]
 

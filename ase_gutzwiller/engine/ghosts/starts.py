@@ -29,11 +29,13 @@ def solution_shells(iterate: GhostIterate) -> list[GhostShell]:
         applied = (iterate.fields[held] * (held < len(problem.plain.given))) @ problem.operators[
             index
         ]
+        density = plain.invariants.density(step.physical_density)
         shells.append(
             modes.start._replace(
                 eta=eta - atomic_part(plain, r),
                 r=r,
-                density=plain.invariants.density(step.physical_density),
+                density=density,
+                localised_density=modes.start.localised_density if modes.count else density,
                 fields=combine(plain.invariants.hermitian, applied),
             )
         )

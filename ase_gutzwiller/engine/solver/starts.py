@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ase_gutzwiller.atom.harmonics import GROUPS
 from ase_gutzwiller.engine.embedding.correlators import HARTREE_FOCK
 from ase_gutzwiller.engine.functional.energy import Functional, Iterate
 from ase_gutzwiller.engine.lattice.base import Lattice, QuasiParticles
@@ -164,7 +165,8 @@ def check_total_moment(functional: Functional) -> None:
             limit = abs(functional.field_directions[index] @ densities + densities[-1])
         if any(site.zeta for site in layout.sites):
             # Orbital moments add at most l for each electron or hole.
-            limit += 2 * capacity * (constraint.outside is None)
+            ell = 3 if any(site.names[0] in GROUPS["f"] for site in layout.sites) else 2
+            limit += ell * capacity * (constraint.outside is None)
         if abs(constraint.target) > limit + 1e-9:
             raise ValueError(
                 f"fixed_moment={constraint.target:g} can't be reached: fully polarised shells give "

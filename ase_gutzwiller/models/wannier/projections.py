@@ -156,7 +156,8 @@ def _names(line: Line, angular: str) -> list[str]:
                 )
                 warnings.warn(str(line.error(message)), stacklevel=2)
             if word not in SHELLS and word not in WANNIER90_ORDER:
-                raise line.error(unknown("orbital", word, [*SHELLS, *SHELLS["p"], *SHELLS["d"]]))
+                singles = [name for ell in "pdf" for name in SHELLS[ell]]
+                raise line.error(unknown("orbital", word, [*SHELLS, *singles]))
             chosen.update(SHELLS.get(word, [word]))
     if not chosen:
         raise line.error("This projection names no orbital: write it as 'Fe: d'.")
