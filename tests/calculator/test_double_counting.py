@@ -106,6 +106,7 @@ def test_a_polarised_antiferromagnet_keeps_its_order():
         solve(with_moments(model.atoms, [1, 1]), model, shells=shells, electrons=6.8)
 
 
+@pytest.mark.slow
 def test_a_moment_that_the_double_counting_reverses_is_reported():
     model = polarised(1.0, (1, -1))
     with pytest.warns(UserWarning, match=r"turned against .* use \"fll\""):
@@ -113,6 +114,7 @@ def test_a_moment_that_the_double_counting_reverses_is_reported():
     assert state.spin_moments[0, 2] < 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The moment of atom 0")
 @pytest.mark.parametrize("name", [*SCHEMES, "held"])
 def test_the_exchange_of_a_polarised_model_is_not_counted_twice(name):

@@ -62,6 +62,7 @@ def test_the_symmetry_is_what_the_matrix_leaves(start, spin, operations, points)
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(st.lists(st.sampled_from([0.0, 0.5, 1.0]), min_size=12, max_size=12), st.booleans())
 def test_exactly_the_operations_that_keep_the_start_remain(values, soc):

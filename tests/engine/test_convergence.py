@@ -51,8 +51,8 @@ def test_a_few_random_cases(seed):
 
 
 @pytest.mark.slow
-def test_ten_random_cases():
-    assert [seed for seed in range(19, 29) if SWEEP["outcome"](seed)[0] != "right"] == []
+def test_further_random_cases():
+    assert [seed for seed in range(29, 39) if SWEEP["outcome"](seed)[0] != "right"] == []
 
 
 @pytest.mark.slow

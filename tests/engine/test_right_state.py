@@ -117,6 +117,7 @@ def test_forces_are_the_gradient_where_the_width_has_narrowed():
     assert abs(force) > 1e-3
 
 
+@pytest.mark.slow
 def test_a_change_of_the_width_between_steps_warns():
     atoms = bulk("Li", "sc", a=toys.BOND)
     shells = [Shell("Li", "s", Kanamori(40))]
@@ -187,6 +188,7 @@ def test_a_lost_moment_warns():
         solve_model(Semicircular(1), Kanamori(1), electrons=0.8, moment=0.5)
 
 
+@pytest.mark.slow
 def test_an_order_that_turns_into_another_is_named():
     """The sites differ, so no symmetry keeps the ferromagnet that a weak U can't hold."""
     atoms = one_band(2, moments=[0.9, 0.3], size=4, hopping=1 / 4)

@@ -80,6 +80,7 @@ def test_hunds_third_rule_in_a_magnet():
     assert atoms.calc.get_orbital_magnetic_moments()[0, 2] < -0.1
 
 
+@pytest.mark.slow
 def test_an_f_and_a_d_shell_on_one_atom():
     """Without hopping between them, the energy is the sum of two models at one Fermi level."""
     steps = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)]).astype(int)
@@ -166,7 +167,8 @@ def test_a_window_that_the_electrons_do_not_fit():
         attach(CUBIC, [f_shell()], 3).get_potential_energy()
 
 
-@pytest.mark.parametrize("is_published", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("is_published", [False, True])
 def test_cerium_oxide(is_published):
     if is_published and not DATA.exists():
         pytest.skip("needs the published files")

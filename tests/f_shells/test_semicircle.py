@@ -67,6 +67,7 @@ def test_the_correlators_are_ordered():
     assert energies[0] - 1e-7 < energies[1] < energies[2] - 0.1
 
 
+@pytest.mark.slow
 def test_the_gap_of_a_mott_insulator():
     """The lowest term of f², ³H, less what a first hole and a first pair gain by hopping."""
     narrow = solve_model(Semicircular("f", 0.01), Slater(3, 0.3), electrons=1, valences=(0, 2))
@@ -156,6 +157,7 @@ def test_bad_input(options, error, message, monkeypatch):
         solve_model(Semicircular("f"), Slater(3, 0.3), electrons=2, **options)
 
 
+@pytest.mark.slow
 def test_a_held_moment_may_be_mostly_orbital():
     shell = solved(zeta=0.1, fixed_moment=2.0, correlator="hartree-fock").shells[0]
     assert shell.spin_moment[2] + shell.orbital_moment[2] == pytest.approx(2, abs=1e-6)

@@ -132,6 +132,7 @@ def test_a_mott_insulator_feels_only_the_repulsion():
     assert_gradient(atoms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pbc", [(0, 0, 0), (0, 1, 0), (0, 1, 1)])
 def test_open_boundaries(pbc):
     atoms = pair()

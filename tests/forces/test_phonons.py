@@ -69,6 +69,7 @@ def test_a_dimer_vibrates_as_the_closed_form():
     assert modes(atoms, 1, [(0, 0, 0)])[-1] == pytest.approx(stiffness * (1 / 6 + 1 / 7), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_ase_phonons_gives_the_same(tmp_path):
     atoms = attach(fcc("Li"), S, shells=[s_shell()], kpts=mesh(4), electrons=0.8)
     large = attach(atoms, S, shells=[s_shell()], kpts=mesh(2), electrons=6.4).calc
@@ -86,6 +87,7 @@ def test_ase_phonons_gives_the_same(tmp_path):
     assert not atoms.calc.results
 
 
+@pytest.mark.slow
 def test_a_supercell_that_is_not_diagonal():
     parameters = {"shells": [s_shell()], "occupations": {"name": "fermi-dirac", "width": 1.0}}
     atoms = attach(fcc("Li"), S, kpts=mesh(8), txt=(log := io.StringIO()), **parameters)

@@ -116,6 +116,7 @@ def test_tetrahedra():
     assert sharp.energy == pytest.approx((smeared.energy + smeared.free_energy) / 2, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_an_antiferromagnet_and_its_critical_temperature():
     cold, plain = cubic(3, neel=True), cubic(3, ghosts=0, neel=True)
     assert free_energy(cold) < free_energy(plain)
@@ -137,6 +138,7 @@ def test_a_spiral_at_the_zone_corner_is_the_antiferromagnet():
     assert free_energy(atoms) == pytest.approx(free_energy(cubic(3, neel=True)) / 2, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_pairing_lowers_the_energy():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The k-point mesh is too coarse")
@@ -198,6 +200,7 @@ class TestSpectra:
         assert len(metal.fermi_surface((10, 10, 10)).sheets) == 1
         assert len(metal.write_quasiparticle_hr(tmp_path / "ghosts")) == 1
 
+    @pytest.mark.slow
     def test_a_mott_insulator_has_no_peak_at_the_fermi_level(self):
         calc = cubic(5).calc
         dos = calc.projected_dos(ENERGIES)

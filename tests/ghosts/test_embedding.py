@@ -77,6 +77,7 @@ def test_the_lowest_states_stand_for_all(monkeypatch):
     assert lowest.entropy == pytest.approx(whole.entropy, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_mott_insulator_can_mix_two_multiplets():
     """Superexchange favours equal occupations, against a small crystal field."""
     lattice = Semicircular(2, onsite=[0, 0.01])

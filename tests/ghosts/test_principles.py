@@ -22,6 +22,7 @@ def test_the_energy_falls_with_the_number_of_ghosts():
     assert (np.diff(energies) < -1e-5).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.floats(0.3, 6), st.floats(0.1, 0.97), st.integers(1, 3))
 def test_the_particle_hole_partner(u, electrons, ghosts):
@@ -129,12 +130,14 @@ def test_few_carriers_bring_the_localised_modes_back():
     assert doped.energy == pytest.approx(band(3, 0.9).energy, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_localised_pairs_need_pairing_or_a_temperature():
     with pytest.raises(ConvergenceError, match="only with pairing= or kT="):
         band(-4)
     assert band(-4, kT=0.01).energy + 2 == pytest.approx(band(4).energy, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_an_orbital_selective_state():
     lattice = Semicircular(2, [1, 0.2])
     result = solve_model(lattice, Kanamori(1.2, 0.3), electrons=2, ghosts=2)
@@ -148,6 +151,7 @@ def test_an_orbital_selective_state():
     )
 
 
+@pytest.mark.slow
 def test_spin_orbit_coupling_and_a_held_moment():
     arguments = Semicircular(["dxz", "dyz"]), Kanamori(2, 0.3)
     options = {"electrons": 1.2, "ghosts": 1, "fixed_moment": 0.3}

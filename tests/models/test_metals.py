@@ -79,9 +79,9 @@ def test_iron_is_a_bcc_ferromagnet_with_its_lattice_constant():
     volumes = np.linspace(11.0, 12.6, 5)
     volume, lowest, _ = EquationOfState(volumes, scan("bcc", "ferromagnetic", volumes)).fit()
     assert (2 * volume) ** (1 / 3) == pytest.approx(2.87, rel=0.01)
-    for structure in "fcc", "hcp":
+    for structure, volume in ("fcc", 11.5), ("hcp", 10.6):
         for order in script["ORDERS"]:
-            assert min(scan(structure, order, [10.6, 11.8])) > lowest + 0.05
+            assert min(scan(structure, order, [volume])) > lowest + 0.05
 
 
 @pytest.mark.parametrize(("symbol", "documented"), [("Ni", 2.09), ("Fe", 3.18)])

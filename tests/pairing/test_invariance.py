@@ -95,6 +95,7 @@ def test_the_wedge_gives_the_whole_zone(name):
         assert first.pair_amplitude == pytest.approx(second.pair_amplitude, abs=2e-6)
 
 
+@pytest.mark.slow
 def test_a_triplet_lowers_the_symmetry_and_keeps_some_up_to_a_phase():
     """l_z keeps the eight rotations of D4, and four of them turn its sign."""
     singlet, lowered = (calculator(f"t2g {kind}").state for kind in ("singlet", "triplet"))
@@ -102,6 +103,7 @@ def test_a_triplet_lowers_the_symmetry_and_keeps_some_up_to_a_phase():
     assert len(singlet.kpoints) < len(lowered.kpoints) < 64
 
 
+@pytest.mark.slow
 @every_case
 def test_the_chemical_potential_is_the_slope(name):
     state = calculator(name).state

@@ -189,6 +189,7 @@ def test_a_strong_attraction_localises_the_normal_state(orbitals, interaction, e
     assert not shell.quasiparticle_weight.any()
 
 
+@pytest.mark.slow
 def test_localised_pairs_on_a_warm_crystal():
     fewer, state, more = (
         hubbard(-8, 0.6 + d, 4, cell=np.diag([2, 1, 1]), pairing=None).state

@@ -73,6 +73,7 @@ def test_spinor_bands_appear_once():
     assert t2g_crystal("spinor").band_structure("GX").energies.shape[::2] == (1, 6)
 
 
+@pytest.mark.slow
 def test_breaks_survive_and_the_result_is_an_ordinary_band_structure(tmp_path):
     bands = nickel().band_structure("GXW,KL")
     _, ticks, names = bands.get_labels()

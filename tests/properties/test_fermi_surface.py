@@ -102,6 +102,7 @@ def test_the_density_of_states_is_the_integral_of_one_over_the_speed(make):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ferromagnet", "antiferromagnet", "spinor", "canted"])
 def test_values_from_the_wedge_are_those_at_each_point(kind):
     calc = t2g_crystal(kind)
@@ -164,6 +165,7 @@ def test_insulators_have_no_surface():
     assert len(surface.plot().lines) == 6
 
 
+@pytest.mark.slow
 def test_the_plot_holds_the_chosen_sheets(tmp_path):
     surface = t2g_crystal("spinor").fermi_surface((6, 6, 6))
     for speed in False, True:

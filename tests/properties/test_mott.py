@@ -100,6 +100,7 @@ def test_foreign_densities_and_files_warn(name, tmp_path):
         assert len(caught) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INSULATORS)
 def test_pymatgen_gives_the_charge_gap(name):
     calc = calculator(name)

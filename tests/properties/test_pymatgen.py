@@ -36,6 +36,7 @@ def branch_names(bands):
     return [branch["name"] for branch in bands.branches]
 
 
+@pytest.mark.slow
 def test_ticks_and_distances_are_those_of_ase():
     ours, bands = nickel().band_structure("GXW,KL"), nickel().pymatgen_band_structure("GXW,KL")
     ticks = BSPlotter(bands).get_ticks()

@@ -253,6 +253,7 @@ def test_a_restart_file_serves(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_plots(tmp_path):
     atoms = neel(4, size=4)
     points = atoms.cell.bandpath("GX,LG", npoints=8)

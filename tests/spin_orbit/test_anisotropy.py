@@ -86,6 +86,7 @@ def test_cubic_constants_follow_the_crystal_and_predict_other_directions():
     assert predicted == pytest.approx(energies[1] - energies[0], rel=0.02)
 
 
+@pytest.mark.slow
 def test_uniaxial_constants_as_far_as_the_directions_determine_them():
     atoms = cube()
     atoms.set_cell([3.3, 3, 3])
@@ -117,6 +118,7 @@ def test_a_cluster_needs_no_mesh():
     assert result.energies[1] == pytest.approx(second - first, abs=4e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_it_stops_at_the_accuracy_and_the_error_holds():
     atoms = attach(cube(), **FAST)

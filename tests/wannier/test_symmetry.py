@@ -93,6 +93,7 @@ def test_spinors(exchange, order):
     assert sum(each.antiunitary for each in group) == order / 2
 
 
+@pytest.mark.slow
 def test_an_antiferromagnetic_pair_keeps_translation_with_a_swap():
     atoms = Atoms("V2", [[0, 0, 0], [1.5, 1.5, 1.5]], cell=[3] * 3, pbc=True)
     blocks = [[np.diag([1.0, -1.0])], [np.diag([-1.0, 1.0])]]

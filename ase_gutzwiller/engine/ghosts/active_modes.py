@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gutzwiller.atom.double_counting import mean_interactions
 from ase_gutzwiller.engine.embedding.valences import NEGLIGIBLE, given_window, widened
 from ase_gutzwiller.engine.ghosts.equations import GhostIterate
 from ase_gutzwiller.engine.ghosts.problem import Start
@@ -180,8 +179,8 @@ def check_modes(iterate: GhostIterate) -> None:
         link, site = modes.start.localised, modes.site
         eta, r = modes.split(iterate.potentials(index))
         if modes.is_localised and not problem.temperature:
-            if site.ghosts and mean_interactions(site.plain.tensor)[0] < 0:
-                raise ConvergenceError("Ghosts describe localised pairs only with pairing= or kT=.")
+            if site.ghosts and problem.is_attractive:
+                raise ConvergenceError("The localised modes hold single electrons.")
             levels, vectors = np.linalg.eigh(eta)
             amplitudes = dagger(vectors) @ r @ dagger(link @ modes.local.modes)
             at_fermi_level = np.abs(levels - iterate.fermi_level) < 1e-3 * problem.scale

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ase_gutzwiller.atom.double_counting import mean_interactions
 from ase_gutzwiller.engine.embedding.configuration_interaction import Sizes
 from ase_gutzwiller.engine.embedding.correlators import GENERAL, Correlator
 from ase_gutzwiller.engine.embedding.valences import first_window, fits_exactly, given_window
@@ -53,6 +54,7 @@ class GhostProblem:
         self.lattice = copy(lattice.with_ghosts(self.layout))
         self.lattice.is_open = self.is_open
         self.copies = plain.copies
+        self.is_attractive = any(mean_interactions(each.tensor)[0] < 0 for each in plain.sites)
         #: The unit of η, and of the fields.
         self.scale = lattice.half_bandwidth + max(s.interaction_scale for s in self.sites) / 2
         self.targets = np.array([each.target for each in self.constraints])

@@ -256,8 +256,10 @@ def ghost_search(
         elif reached > energy - best.truncation - margin / 5:
             failure = None
     if best is None or failure is not None:
-        mesh = " More k-points may help." * isinstance(problem.lattice, MeshLattice)
-        raise ConvergenceError(f"{failure} {_REMEDY}{mesh}")
+        remedy = _REMEDY + " More k-points may help." * isinstance(problem.lattice, MeshLattice)
+        if problem.is_attractive and not (problem.temperature or problem.is_paired):
+            remedy += " Ghosts describe localised pairs only with pairing= or kT=."
+        raise ConvergenceError(f"{failure} {remedy}")
     # A Mott insulator's gapped orbitals give the same energy with or without their central mode.
     order, energy = _rank(best)
     alike = [each for each in finished if _rank(each) < (order, energy + _EQUAL * problem.scale)]
