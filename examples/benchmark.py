@@ -18,6 +18,11 @@ from functools import partial
 
 import numpy as np
 
+_T1U = np.array([[0, 0, 0, 8, 0, 0, 0], [0, 0, 0, 0, -3, 0, 5], [5, 0, 3, 0, 0, 0, 0]]) / 8
+_T1U = np.sign(_T1U) * np.abs(_T1U) ** 0.5
+#: Puts the f orbitals a2u at −1, t2u at 0 and t1u at 1.
+CUBIC_FIELD = _T1U.T @ _T1U - np.diag([0, 1, 0, 0, 0, 0, 0])
+
 
 def yardstick():
     matrices = np.random.default_rng(0).normal(size=(10_000, 18, 36)).view(complex)
@@ -58,12 +63,9 @@ def nickel_with_ghosts(ghosts):
 
 
 def f_shell(electrons, field=0.0):
-    """`field` splits the cubic harmonics a2u, t1u and t2u."""
     from ase_gutzwiller import Semicircular, Slater, solve_model
 
-    a, b = (5 / 8) ** 0.5, (3 / 8) ** 0.5
-    t1u = np.array([[0, 0, 0, 1, 0, 0, 0], [0, 0, 0, 0, -b, 0, a], [a, 0, b, 0, 0, 0, 0]])
-    lattice = Semicircular("f", onsite=field * (t1u.T @ t1u - np.diag([0, 1, 0, 0, 0, 0, 0])))
+    lattice = Semicircular("f", onsite=field * CUBIC_FIELD)
     warnings.filterwarnings("ignore", "The shell has")
     options = {"electrons": electrons, "zeta": 0.05, "valences": (0, electrons + 2)}
     return lambda: solve_model(lattice, Slater(3, 0.3), **options)

@@ -97,10 +97,10 @@ def figures(atoms):
 HEADING = "ghosts      A     X1    rms  split X2  split X5  satellite  weight  polarisation  moment"
 
 
-def report(racah_a, ghosts, with_moment=True):
+def report(racah_a, ghosts):
     atoms = nickel(racah_a, ghosts)
     values = figures(atoms)
-    moment = nickel(racah_a, ghosts, None).get_magnetic_moment() if with_moment else np.nan
+    moment = nickel(racah_a, ghosts, None).get_magnetic_moment()
     widths = 7, 7, 7, 10, 10, 11, 8, 14, 8
     cells = (
         f"{value:{width}.3f}"
@@ -113,7 +113,7 @@ def report(racah_a, ghosts, with_moment=True):
 def scan(counts):
     for ghosts in counts:
         strengths = [0.5, 3, 6, 9] if ghosts else [3, 6, 9, 12]
-        widths = [report(racah_a, ghosts, with_moment=False)[1] for racah_a in strengths]
+        widths = [report(racah_a, ghosts)[1] for racah_a in strengths]
         if not min(widths) < BAND_WIDTH < max(widths):
             print(f"{ghosts:6}  None of these A gives the measured width.")
             continue

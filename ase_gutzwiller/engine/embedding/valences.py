@@ -111,22 +111,24 @@ def window_error(
     return float(total)
 
 
-def is_surely_localised(site: Site, electrons: float, half_bandwidth: float) -> bool:
-    """Whether a paramagnet with so many electrons in each shell is far beyond the Mott transition.
+def is_surely_localised(
+    site: Site, count: int, gap: float, half_bandwidth: float, rms_hopping: float
+) -> bool:
+    """Whether a paramagnet with `count` electrons in each shell is beyond the Mott transition.
 
-    M equal modes, filled to x = n/M, have U_c = |e| [√(n(M−n+1)) + √((n+1)(M−n))]² / M x(1−x). In
-    bands within ±W the kinetic energy of one is |e| ≤ W min(x, 1−x). Multiplets only lower U_c, and
-    a crystal field leaves fewer modes or electrons.
+    m equal modes, filled to x = n/m, have U_c = |e| [√(n(m−n+1)) + √((n+1)(m−n))]² / m x(1−x). In
+    bands within ±W the kinetic energy of one is |e| ≤ W min(x, 1−x), and by Schwarz's inequality
+    |e|² ≤ ⟨ε²⟩ x(1−x). Multiplets only lower U_c, and a crystal field leaves fewer modes or
+    electrons. U is the atom's `gap`, or less where its further valences lie closer.
     """
-    modes, count = site.physical_modes, round(electrons)
-    u, j = mean_interactions(site.tensor)
-    gap = u - 3 * abs(j) - np.ptp(np.linalg.eigvalsh(site.hamiltonian))
-    critical = max(
-        (
-            ((n * (m - n + 1)) ** 0.5 + ((n + 1) * (m - n)) ** 0.5) ** 2 / max(n, m - n)
-            for n in range(1, count + 1)
-            for m in range(n + 1, n + modes - count + 1)
-        ),
-        default=np.inf,
+    modes, (u, j) = site.physical_modes, mean_interactions(site.tensor)
+
+    def critical(n: int, m: int) -> float:
+        x, steps = n / m, (n * (m - n + 1)) ** 0.5 + ((n + 1) * (m - n)) ** 0.5
+        by_variance = rms_hopping * (modes / m * x * (1 - x)) ** 0.5
+        return min(half_bandwidth * min(x, 1 - x), by_variance) * steps**2 / (m * x * (1 - x))
+
+    subsets = ((n, m) for n in range(1, count + 1) for m in range(n + 1, n + modes - count + 1))
+    return bool(
+        min(gap, u - 2 * abs(j)) > max((critical(*each) for each in subsets), default=np.inf)
     )
-    return bool(abs(electrons - count) < 1e-9 and gap > half_bandwidth * critical)

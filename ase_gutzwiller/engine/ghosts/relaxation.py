@@ -6,7 +6,9 @@ steps near a transition. Newton's method is quick, but finds saddles too. Implic
     (1/τ − J) δ = x′ − x,
 
 begin as the first and end as the second (Kelley and Keyes, SIAM J. Numer. Anal. 35, 508, 1998).
-τ grows while the equations stay nearly linear, and never so far that a saddle would attract.
+τ grows while the equations stay nearly linear. Each unstable direction keeps a τ of its own, so
+short that a saddle repels: the full and empty modes of an f shell have rates of 10⁴, and one τ for
+all would leave the rest crawling.
 """
 
 from collections.abc import Callable
@@ -39,6 +41,8 @@ _CREEPING = 5e-3
 #: A change of a shell's free energy, in the unit of η, from which no iteration returns.
 _DIVERGED = 100
 _PATIENCE = 30
+#: The most that τ times a rate of growth may be. From 1 on, a saddle would attract.
+_REPELLING = 0.7
 
 
 class HigherStateError(ConvergenceError):
@@ -51,14 +55,18 @@ class LinearModel:
     def __init__(self, iterate: GhostIterate, jacobian: Array) -> None:
         self._free = iterate.equations.free_directions(iterate)
         self.matrix = self._free.T @ jacobian @ self._free
-        rates = np.linalg.eigvals(self.matrix)
-        growing = rates.real[np.abs(rates.imag) < np.abs(rates.real)].max(initial=0.0)
         has_multiplets = any(each.mixes_multiplets for each in iterate.equations.modes)
-        times = _TIMES if has_multiplets else _TIMES[:_MIXING]
-        self.times = times[(times * growing < 0.7) | (times[-1] == times)]
+        self.times = _TIMES if has_multiplets else _TIMES[:_MIXING]
+        rates, vectors = np.linalg.eig(self.matrix)
+        is_growing = rates.real > np.abs(rates.imag)
+        #: The unstable directions, with their right and left eigenvectors.
+        self._rates, self._right = rates[is_growing].real, vectors[:, is_growing]
+        self._left = np.linalg.pinv(vectors)[is_growing] if is_growing.any() else self._right.T
 
     def step(self, time: float, residual: Array) -> Array:
+        damping = np.maximum(self._rates / _REPELLING - 1 / time, 0)
         matrix = np.eye(len(self.matrix)) / time - self.matrix
+        matrix += ((self._right * damping) @ self._left).real
         return self._free @ np.linalg.solve(matrix, residual @ self._free)
 
     def projected(self, residual: Array) -> Array:

@@ -247,7 +247,9 @@ def ghost_search(
     if best is not None:
         # What has converged is not the ground state if a descent has been lower on its way.
         energy = best.free_energy + best.entropy_energy * (not problem.temperature)
-        passed = min(descent.reached for _, descent in found)
+        # One that has lost the order is no rival of one that keeps it.
+        rivals = [descent for rough, descent in found if _rank(rough)[0] <= _rank(best)[0]]
+        passed = min((each.reached for each in rivals), default=np.inf)
         margin = _CLOSE[False] * problem.scale * problem.copies.sum()
         if passed < energy - best.truncation - 2 * margin:
             failure = ConvergenceError("The iteration has passed a lower state, and lost it.")

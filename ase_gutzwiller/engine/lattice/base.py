@@ -184,6 +184,11 @@ class Lattice(ABC):
     def band_edges(self) -> tuple[float, float]:
         """The lowest and highest eigenvalue of ε among the correlated orbitals."""
 
+    @property
+    def rms_hopping(self) -> float:
+        """An upper bound on the root of ⟨ε²⟩_aa, averaged over the orbitals of any shell."""
+        return self.half_bandwidth
+
     @cached_property
     def half_bandwidth(self) -> float:
         """The energy scale of the problem: about half the width of the bare correlated bands."""

@@ -42,6 +42,11 @@ class DosLattice(Lattice):
         lowest, highest = self._model._support
         return lowest * self._model._widths.max(), highest * self._model._widths.max()
 
+    @property
+    def rms_hopping(self) -> float:
+        nodes, weights = self._model._quadrature(np.zeros(0))
+        return float((weights @ nodes**2) ** 0.5 * self._model._widths.max())
+
     def band_extremes(self, bands: QuasiParticles) -> Array:
         eta, r = (each[:, None] for each in self.layout.matrices(bands.potentials))
         edges = np.array(self._model._support)[:, None, None]

@@ -75,14 +75,23 @@ class MeshLattice(Lattice):
             self._is_kept[missing] = True
         return self._kept[:, indices]
 
-    @cached_property
-    def band_edges(self) -> tuple[float, float]:
-        rows = self.layout.shell_rows
-        count = len(self.mesh.points)
+    def _sampled_hopping(self) -> tuple[Array, Array]:
+        """ε among the correlated orbitals on a part of the mesh, and those points' weights."""
+        rows, count = self.layout.shell_rows, len(self.mesh.points)
         sample = np.arange(0, count, 1 + count * self.layout.width**2 // 2**16)
         matrices = self.hopping.bloch(self.mesh.points[sample])
-        energies = np.linalg.eigvalsh(matrices[..., rows[:, None], rows])
+        return matrices[..., rows[:, None], rows], self.mesh.weights[sample]
+
+    @cached_property
+    def band_edges(self) -> tuple[float, float]:
+        energies = np.linalg.eigvalsh(self._sampled_hopping()[0])
         return float(energies.min(initial=0.0)), float(energies.max(initial=0.0))
+
+    @property
+    def rms_hopping(self) -> float:
+        matrices, weights = self._sampled_hopping()
+        squares = np.average((np.abs(matrices) ** 2).sum(axis=-1), 1, weights)
+        return float(squares.max(initial=0.0) ** 0.5)
 
     def solve(self, potentials: Array, near: QuasiParticles | None = None) -> QuasiParticles:
         guess = None if near is None else near.filling.fermi_level
