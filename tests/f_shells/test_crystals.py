@@ -187,6 +187,15 @@ def test_cerium_oxide(is_published):
 
 
 @pytest.mark.slow
+def test_a_sesquioxide_far_beyond_the_transition_tries_no_metal(capsys):
+    shells = [Shell("Ce", "f", Slater(6.5, 0.7), zeta=0.11)]
+    options = {"soc": True, "occupations": None, "kpts": mesh(4, 4, 2), "txt": "-"}
+    shell = attach(EXAMPLE["small_model"](), shells, 6, **options).calc.state.shells[0]
+    assert shell.term_probabilities[3]["⁴I"] > 0.9
+    assert "from the metal" not in capsys.readouterr().out
+
+
+@pytest.mark.slow
 def test_the_gap_of_a_mott_insulator():
     """It lies below the atom's, U − 1.708 J for ³H, by less than the bands are wide."""
     model = EXAMPLE["sigma_model"](CUBIC.atoms, 0.1, 0)

@@ -91,6 +91,29 @@ def test_the_half_filled_magnet(zeta):
     assert shell.spin_moment[2] == pytest.approx(7, abs=1e-6 + zeta)
 
 
+@pytest.mark.slow
+def test_a_magnet_that_is_no_single_determinant():
+    """Promethium's ⁵I4. Empty modes become ghosts, and gain less than ⟨ε²⟩/U."""
+    results = [
+        solve_model(Semicircular("f", w), Slater(3.5, 0.5), electrons=4, moment=3.6, zeta=0.25)
+        for w in (0.25, 0.5)
+    ]
+    for (shell,) in (each.shells for each in results):
+        assert shell.spin_moment[2] / 2 + shell.orbital_moment[2] == pytest.approx(-4, abs=1e-3)
+    atom = solve_model(Semicircular("f", 0.01), Slater(3.5, 0.5), electrons=4, zeta=0.25)
+    narrow, wide = (atom.energy - each.energy for each in results)
+    assert 0 < wide < 0.5**2 / 4 / 3.5
+    assert wide == pytest.approx(4 * narrow, rel=0.1)
+
+
+@pytest.mark.slow
+def test_the_metal_survives_up_to_the_closed_form_of_its_critical_u():
+    level = brentq(lambda e: 0.5 + (e * np.sqrt(1 - e**2) + np.arcsin(e)) / np.pi - 1 / 14, -1, 1)
+    critical = 2 / (3 * np.pi) * (1 - level**2) ** 1.5 * (14**0.5 + 26**0.5) ** 2 * 14 / 13
+    assert weights(solved(1, 0.95 * critical, 0, valences=(0, 2))).min() > 0.01
+    assert weights(solved(1, 1.05 * critical, 0, valences=(0, 2))).max() == 0
+
+
 class TestWindows:
     def test_a_further_valence_gains_less_than_the_stated_error(self):
         narrow, wide = (solved(zeta=0.05, valences=(0, high)) for high in (2, 3))

@@ -12,7 +12,17 @@ from ase import Atoms
 from ase.build import make_supercell
 from ase.calculators.fd import calculate_numerical_forces
 from ase.dft.bandgap import bandgap
-from calculator.toys import SP, S, attach, caesium_chloride, fcc, mesh, rattled, s_shell
+from calculator.toys import (
+    SP,
+    S,
+    attach,
+    caesium_chloride,
+    fcc,
+    mesh,
+    rattled,
+    s_shell,
+    with_moments,
+)
 from numpy.testing import assert_allclose
 from pairing.lattices import NEEL_CELL
 from properties.crystals import cosine_model
@@ -83,6 +93,27 @@ def test_forces_are_the_gradient(shell, parameters):
     numerical = calculate_numerical_forces(atoms, 1e-3, [1], [0], force_consistent=True)
     assert abs(forces[1, 0]) > 0.01
     assert numerical[0, 0] == pytest.approx(forces[1, 0], abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("u", "moments", "parameters"),
+    [
+        (6.0, [0.8, -0.8], {}),
+        (6.0, [0.8, -0.8], {"kT": 0.1, "occupations": None}),
+        (3.0, [0.3, 0.3], {"fixed_moment": 0.6}),
+    ],
+    ids=["antiferromagnet", "kT", "held moment"],
+)
+def test_forces_in_a_magnet(u, moments, parameters):
+    cell = Atoms("Li2", scaled_positions=[[0, 0, 0], [0.47, 0.5, 0.52]], cell=[3.5] * 3, pbc=True)
+    shells = [s_shell(u, ghosts=2)]
+    atoms = attach(with_moments(cell, moments), S, shells=shells, kpts=mesh(4), **parameters)
+    force = atoms.get_forces()[1, 0]
+    assert abs(atoms.get_magnetic_moments()).min() > 0.2
+    numerical = calculate_numerical_forces(atoms, 2e-4, [1], [0], force_consistent=True)
+    assert abs(force) > 0.01
+    assert numerical[0, 0] == pytest.approx(force, abs=1e-5)
 
 
 def test_shells_with_and_without_ghosts_share_a_cell():

@@ -111,6 +111,13 @@ def test_where_ghosts_have_nothing_to_add(u, electrons, energy):
     assert result.shells[0].renormalisation.shape == (6, 2)
 
 
+@pytest.mark.slow
+def test_a_ferromagnet_is_kept_although_the_paramagnet_is_lower():
+    saturated = band(4, moment=0.5)
+    assert (saturated.energy, saturated.shells[0].spin_moment[2]) == pytest.approx((0, 1), abs=1e-7)
+    assert band(4).energy < -0.03
+
+
 def test_a_smearing_that_decides_the_state_warns():
     with pytest.warns(UserWarning, match="smearing of 0.1 eV decides the state"):
         solve_model(
