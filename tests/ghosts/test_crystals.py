@@ -81,9 +81,12 @@ def test_a_doubled_cell_without_symmetry_has_the_same_state():
     [
         (s_shell(ghosts=2, double_counting="fll"), {}),
         (s_shell(ghosts=1, occupation=0.8), {}),
+        pytest.param(
+            s_shell(ghosts=2, double_counting="fll", moment=0.2), {}, marks=pytest.mark.slow
+        ),
         (s_shell(ghosts=2, double_counting="amf"), {"kT": 0.2, "occupations": None}),
     ],
-    ids=["fll", "held", "kT"],
+    ids=["fll", "held", "moment", "kT"],
 )
 def test_forces_are_the_gradient(shell, parameters):
     atoms = attach(rattled(caesium_chloride()), SP, shells=[shell], kpts=mesh(2), **parameters)
@@ -96,19 +99,11 @@ def test_forces_are_the_gradient(shell, parameters):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("u", "moments", "parameters"),
-    [
-        (6.0, [0.8, -0.8], {}),
-        (6.0, [0.8, -0.8], {"kT": 0.1, "occupations": None}),
-        (3.0, [0.3, 0.3], {"fixed_moment": 0.6}),
-    ],
-    ids=["antiferromagnet", "kT", "held moment"],
-)
-def test_forces_in_a_magnet(u, moments, parameters):
+@pytest.mark.parametrize("parameters", [{}, {"kT": 0.1, "occupations": None}], ids=["cold", "kT"])
+def test_forces_in_an_antiferromagnet(parameters):
     cell = Atoms("Li2", scaled_positions=[[0, 0, 0], [0.47, 0.5, 0.52]], cell=[3.5] * 3, pbc=True)
-    shells = [s_shell(u, ghosts=2)]
-    atoms = attach(with_moments(cell, moments), S, shells=shells, kpts=mesh(4), **parameters)
+    shells = [s_shell(6.0, ghosts=2)]
+    atoms = attach(with_moments(cell, [0.8, -0.8]), S, shells=shells, kpts=mesh(4), **parameters)
     force = atoms.get_forces()[1, 0]
     assert abs(atoms.get_magnetic_moments()).min() > 0.2
     numerical = calculate_numerical_forces(atoms, 2e-4, [1], [0], force_consistent=True)

@@ -125,7 +125,7 @@ def is_surely_localised(
 
     def critical(n: int, m: int) -> float:
         x, steps = n / m, (n * (m - n + 1)) ** 0.5 + ((n + 1) * (m - n)) ** 0.5
-        by_variance = rms_hopping * (modes / m * x * (1 - x)) ** 0.5
+        by_variance = rms_hopping * (x * (1 - x)) ** 0.5
         return min(half_bandwidth * min(x, 1 - x), by_variance) * steps**2 / (m * x * (1 - x))
 
     subsets = ((n, m) for n in range(1, count + 1) for m in range(n + 1, n + modes - count + 1))

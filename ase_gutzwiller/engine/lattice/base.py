@@ -186,7 +186,7 @@ class Lattice(ABC):
 
     @property
     def rms_hopping(self) -> float:
-        """An upper bound on the root of ⟨ε²⟩_aa, averaged over the orbitals of any shell."""
+        """An upper bound on the root of ⟨ε²⟩ in any correlated orbital."""
         return self.half_bandwidth
 
     @cached_property

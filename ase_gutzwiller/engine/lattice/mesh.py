@@ -89,8 +89,9 @@ class MeshLattice(Lattice):
 
     @property
     def rms_hopping(self) -> float:
+        """A mean over the symmetries could only lower the largest eigenvalue."""
         matrices, weights = self._sampled_hopping()
-        squares = np.average((np.abs(matrices) ** 2).sum(axis=-1), 1, weights)
+        squares = np.linalg.eigvalsh(np.average(matrices @ matrices, 1, weights))
         return float(squares.max(initial=0.0) ** 0.5)
 
     def solve(self, potentials: Array, near: QuasiParticles | None = None) -> QuasiParticles:
