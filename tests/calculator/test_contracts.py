@@ -66,6 +66,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
 def test_no_result_outlives_a_change(change):
     atoms = magnet()

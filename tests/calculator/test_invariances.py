@@ -173,6 +173,7 @@ def test_a_supercell_that_is_not_diagonal():
     assert four / 4 == pytest.approx(one, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", [(0, 0, -1), (0.6, -0.8, 0)])
 def test_without_spin_orbit_coupling_the_spin_axis_is_free(direction):
     state = solved("antiferromagnet")[0]

@@ -60,6 +60,7 @@ def test_the_reported_matrices_rebuild_the_state():
     assert state.energy_terms["repulsion"] == SP.repulsion(atoms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "symbol", "shell", "electrons"),
     [(S, "Li", s_shell(), 0.8), (SP, "Si", p_shell(), 3), (SP, "Si", p_shell(occupation=1.5), 3)],
@@ -73,6 +74,7 @@ def test_the_fermi_level_is_the_chemical_potential(model, symbol, shell, electro
     assert middle.calc.get_fermi_level() == pytest.approx(slope, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlator", CORRELATORS)
 def test_holding_the_free_moment_changes_nothing(correlator):
     atoms = caesium_chloride("Li2", [1, -1])
@@ -88,6 +90,7 @@ def test_holding_the_free_moment_changes_nothing(correlator):
     assert smaller.calc.state.free_energy > energy + 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("start", "held"), [(0, 0.5), (1, -0.5), (-1, 0.5), (1, 0)])
 def test_the_total_moment_is_held_from_any_start(start, held):
     atoms = attach(caesium_chloride(moments=[start, 0]), SP, shells=[p_shell()], fixed_moment=held)

@@ -203,6 +203,7 @@ def test_the_signs_of_the_start_are_kept(sign):
     assert (sign * atoms.get_magnetic_moments() * [1, -1] > 0.5).all()
 
 
+@pytest.mark.slow
 def test_orbital_order_starts_from_the_given_occupations():
     """In the ferromagnet with one electron, alternating orbitals gain superexchange."""
 

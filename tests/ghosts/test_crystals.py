@@ -111,6 +111,7 @@ def test_forces_in_an_antiferromagnet(parameters):
     assert numerical[0, 0] == pytest.approx(force, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_shells_with_and_without_ghosts_share_a_cell():
     def energy(*counts):
         shells = [s_shell(ghosts=count, atoms=[atom]) for atom, count in enumerate(counts)]

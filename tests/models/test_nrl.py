@@ -167,6 +167,7 @@ STATES = [
 ]
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(("name", "symbol", "lattice", "constant", "modulus"), STATES)
 def test_published_equations_of_state(name, symbol, lattice, constant, modulus):

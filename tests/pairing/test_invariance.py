@@ -34,6 +34,7 @@ def plain_triplet():
     return hund("triplet")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phase", [-1, np.exp(0.7j)])
 def test_the_starting_phase_and_size(phase):
     plain, turned = (
@@ -83,6 +84,7 @@ def test_a_triplet_of_one_spin_has_its_moment_in_any_direction():
     assert along_x.get_magnetic_moment() == pytest.approx(abs(moment[2]), abs=1e-5)
 
 
+@pytest.mark.slow
 @every_case
 def test_the_wedge_gives_the_whole_zone(name):
     reduced, whole = calculator(name).state, calculator(name, symmetry=False).state
@@ -112,6 +114,7 @@ def test_the_chemical_potential_is_the_slope(name):
     assert slope == pytest.approx(state.fermi_level, abs=2e-6)
 
 
+@pytest.mark.slow
 @every_case
 def test_the_paired_functional_is_the_normal_one_where_its_gap_closes(name):
     """The calculator would hide a difference, since it then returns the normal solution."""

@@ -61,6 +61,7 @@ def test_tetrahedra_leave_the_gap_empty():
     assert total[dos.energies < 0].sum() * step == pytest.approx(ELECTRONS, abs=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["p orbitals", "t2g triplet", "tilted neighbour"])
 def test_projections_on_the_wedge_are_those_of_the_zone(name):
     energies = np.arange(-5, 5, 0.04)
@@ -94,6 +95,7 @@ def test_ase_counts_every_level_as_an_electron_and_as_a_hole():
     assert dos.get_dos() == pytest.approx(electrons + electrons[::-1], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["t2g singlet", "t2g spin-orbit"])
 def test_pymatgen_has_the_gap_and_the_electron_weights(name):
     calc = calculator(name)

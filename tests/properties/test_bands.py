@@ -161,6 +161,7 @@ def test_ases_tetrahedra_agree_with_ours():
     assert_allclose(sharp.get_dos(), calc.projected_dos(sharp.energies).select(), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_gap_of_a_neel_state_is_its_exchange_splitting():
     model = cosine_model((True, False, False))
     atoms = model.atoms.repeat((2, 1, 1))

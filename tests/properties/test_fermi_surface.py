@@ -85,6 +85,7 @@ def test_the_half_filled_square_lattice_is_nested():
     assert sum(length(line.points) for line in cut.lines) == pytest.approx(4 * 2**0.5 * edge)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [nickel, hexagonal])
 def test_the_density_of_states_is_the_integral_of_one_over_the_speed(make):
     """The level lies in the sp bands, away from band edges, and crosses the zone's faces."""
@@ -125,6 +126,7 @@ def test_values_from_the_wedge_are_those_at_each_point(kind):
         assert_allclose(part.spins[chosen][is_alone], bands.spin_vector()[own][is_alone], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plane", "normal", "corners"), [("GXK", (0, 0, 1), 8), ("GXL", (1, 0, -1), 6)]
 )

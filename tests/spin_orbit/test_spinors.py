@@ -23,6 +23,7 @@ def test_without_zeta_every_direction_gives_the_collinear_state(correlator):
         assert state.orbital_moments[0] == pytest.approx(0, abs=1e-5)
 
 
+@pytest.mark.slow
 @every_correlator
 def test_equivalent_directions_have_one_energy(correlator):
     def energies(*directions):
@@ -86,6 +87,7 @@ def test_the_field_that_holds_a_direction_is_the_torque():
     assert np.abs(transverse_fields(state(angle))) == pytest.approx([abs(slope)], rel=1e-3)
 
 
+@pytest.mark.slow
 @every_correlator
 def test_a_non_collinear_cell(correlator):
     """Without ζ only the angle between the moments counts."""

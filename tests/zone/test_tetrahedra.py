@@ -85,6 +85,7 @@ def test_linear_weights_are_phonopys(bonded):
         assert np.abs(theirs[:, 0] - values[0, ours]).max() < 1e-10
 
 
+@pytest.mark.slow
 @each_scheme
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_symmetry_rotation_and_skew_change_nothing(bonded, group_of, totals, name, correction):
@@ -131,6 +132,7 @@ def test_occupations_and_slopes_are_derivatives(group_of, totals, name, correcti
     assert np.allclose(filling.slopes, slopes, atol=1e-6)
 
 
+@pytest.mark.slow
 @settings(max_examples=150, deadline=None, derandomize=True)
 @given(
     seed=st.integers(0, 1000),
