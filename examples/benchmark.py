@@ -18,8 +18,8 @@ from functools import partial
 
 import numpy as np
 
-_T1U = np.array([[0, 0, 0, 8, 0, 0, 0], [0, 0, 0, 0, -3, 0, 5], [5, 0, 3, 0, 0, 0, 0]]) / 8
-_T1U = np.sign(_T1U) * np.abs(_T1U) ** 0.5
+_A, _B = (5 / 8) ** 0.5, (3 / 8) ** 0.5
+_T1U = np.array([[0, 0, 0, 1, 0, 0, 0], [0, 0, 0, 0, -_B, 0, _A], [_A, 0, _B, 0, 0, 0, 0]])
 #: Puts the f orbitals a2u at −1, t2u at 0 and t1u at 1.
 CUBIC_FIELD = _T1U.T @ _T1U - np.diag([0, 1, 0, 0, 0, 0, 0])
 

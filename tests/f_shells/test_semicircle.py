@@ -21,6 +21,12 @@ def weights(result):
     return np.linalg.eigvalsh(result.shells[0].quasiparticle_weight)
 
 
+def kinetic_energy(x):
+    """Of one bare mode that is filled to x."""
+    level = brentq(lambda e: 0.5 + (e * np.sqrt(1 - e**2) + np.arcsin(e)) / np.pi - x, -1, 1)
+    return -2 / (3 * np.pi) * (1 - level**2) ** 1.5
+
+
 def test_an_independent_program():
     result = solved(zeta=0.05, valences=(0, 3))
     assert result.energy == pytest.approx(-0.209983, abs=1e-6)
@@ -40,8 +46,7 @@ def test_the_particle_hole_partner():
 def test_fourteen_equal_modes(electrons, valences):
     """With J = 0, φ is one amplitude for each valence."""
     x, numbers = electrons / 14, np.arange(valences[1] + 1)
-    level = brentq(lambda e: 0.5 + (e * np.sqrt(1 - e**2) + np.arcsin(e)) / np.pi - x, -1, 1)
-    kinetic = -14 * 2 / (3 * np.pi) * (1 - level**2) ** 1.5
+    kinetic = 14 * kinetic_energy(x)
     steps = np.sqrt((numbers[:-1] + 1) * (14 - numbers[:-1])) / 14
 
     def z(roots):
@@ -108,8 +113,7 @@ def test_a_magnet_that_is_no_single_determinant():
 
 @pytest.mark.slow
 def test_the_metal_survives_up_to_the_closed_form_of_its_critical_u():
-    level = brentq(lambda e: 0.5 + (e * np.sqrt(1 - e**2) + np.arcsin(e)) / np.pi - 1 / 14, -1, 1)
-    critical = 2 / (3 * np.pi) * (1 - level**2) ** 1.5 * (14**0.5 + 26**0.5) ** 2 * 14 / 13
+    critical = -kinetic_energy(1 / 14) * (14**0.5 + 26**0.5) ** 2 * 14 / 13
     assert weights(solved(1, 0.95 * critical, 0, valences=(0, 2))).min() > 0.01
     assert weights(solved(1, 1.05 * critical, 0, valences=(0, 2))).max() == 0
 

@@ -251,12 +251,13 @@ def _from_mean_field(problem: GhostProblem, metal: _Choice) -> list[_Choice]:
         return [mott] * can_localise + metals
     pairs = list(zip((site.plain for site in problem.sites), numbers, strict=True))
     edges = np.array([removal_and_addition(*each) for each in pairs])
-    hopping, is_sure = (width, problem.plain.lattice.rms_hopping), True
-    for (site, count), (removal, addition) in zip(pairs, edges, strict=True):
-        # The double counting follows the mean occupation, and does not lower the gap.
-        counted = [site.double_counting.energy(count + step) for step in (-1, 0, 1)]
-        gap = addition - removal + np.diff(counted, 2)[0]
-        is_sure &= is_surely_localised(site, count, gap, *hopping)
+    # The double counting follows the mean occupation, and does not lower the gap.
+    gaps = edges[:, 1] - edges[:, 0] + [site.double_counting.curvature for site, _ in pairs]
+    rms_hopping = problem.plain.lattice.rms_hopping
+    is_sure = all(
+        is_surely_localised(site, count, gap, width, rms_hopping)
+        for (site, count), gap in zip(pairs, gaps, strict=True)
+    )
     if can_localise:
         mott = mott._replace(level=(edges[:, 0].max() + edges[:, 1].min()) / 2)
         return [mott] + metals * (not is_sure)
