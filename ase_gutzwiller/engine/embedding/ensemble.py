@@ -229,7 +229,8 @@ class _Embedding:
             state.spectra, state.weights, strict=True
         ):
             matrix: SparseHamiltonian | None = None
-            for index, weight in enumerate(weights[weights > 1e-9].tolist()):
+            # Even the least weight counts: a weak ghost's parameters magnify it 10⁹ times.
+            for index, weight in enumerate(weights.tolist()):
                 sources = space.applied(operators, vectors[index])
                 # Each pair of states is counted from its lower one.
                 elements = sources @ dagger(vectors[index:])
