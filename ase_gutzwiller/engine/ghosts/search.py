@@ -33,7 +33,7 @@ from ase_gutzwiller.engine.solver.starts import from_bare_bands
 from ase_gutzwiller.engine.solver.warm_start import SMALLEST_R, WarmStart
 from ase_gutzwiller.engine.solver.windows import described, warn_of_narrow_windows, window_errors
 from ase_gutzwiller.engine.variables.ghosts import with_least_r
-from ase_gutzwiller.numerics.arrays import Array
+from ase_gutzwiller.numerics.arrays import Array, largest
 from ase_gutzwiller.numerics.errors import ConvergenceError
 
 #: Over the half band width, the temperatures at which a Mott insulator's multiplets mix in turn.
@@ -261,6 +261,8 @@ def ghost_search(
         remedy = _REMEDY + " More k-points may help." * isinstance(problem.lattice, MeshLattice)
         if problem.is_attractive and not (problem.temperature or problem.is_paired):
             remedy += " Ghosts describe localised pairs only with pairing= or kT=."
+        if any(site.is_large and site.moment.any() for site in problem.plain.sites):
+            remedy += ' For an f magnet, correlator="hartree-fock" is a cruder but surer choice.'
         raise ConvergenceError(f"{failure} {remedy}")
     # A Mott insulator's gapped orbitals give the same energy with or without their central mode.
     order, energy = _rank(best)
@@ -338,7 +340,7 @@ def _origin(
     def observe(iterate: Iterate, converged: bool) -> None:
         settings.observe(iterate, converged)
         if iterate.functional.correlator.renormalises or not steps:
-            steps[:] = [min([iterate, *steps], key=lambda each: each.free_energy)]
+            steps[:] = [min([iterate, *steps], key=_rank_as_origin)]
 
     try:
         origin = without_ghosts(
@@ -350,6 +352,16 @@ def _origin(
         return steps[0], np.inf
     is_bound = origin.functional.correlator.renormalises
     return origin, origin.free_energy + origin.smearing_energy if is_bound else np.inf
+
+
+def _rank_as_origin(step: Iterate) -> tuple[bool, float]:
+    """A nearly empty orbital may be 100 eV from its output level, and the energy not feel it."""
+    plain = step.functional
+    reach = plain.lattice.half_bandwidth + max(site.interaction_scale for site in plain.sites)
+    change = step.output - step.potentials
+    change -= (plain.layout.shift @ change) * plain.layout.shift
+    is_far = any(largest(change[part]) > 2 * reach for part in plain.layout.eta)
+    return is_far, step.free_energy
 
 
 def _checked(iterate: GhostIterate, bound: float) -> GhostIterate:
