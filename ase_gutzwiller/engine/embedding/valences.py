@@ -18,7 +18,7 @@ from ase_gutzwiller.runtime.memory import memory_limit
 #: The probability of an outermost valence that counts as negligible.
 NEGLIGIBLE = 1e-3
 #: Real numbers in φ up to which a window grows. A solution then takes minutes.
-LARGEST_PHI, _LARGEST_MAGNET = 1.5e6, 3e5
+LARGEST_PHI, _LARGEST_MAGNET = 1.5e6, 1e5
 #: The copies of φ that a solution and its response hold at once.
 _COPIES = 300
 
