@@ -198,6 +198,21 @@ def test_a_localised_ferromagnet():
     assert 0 < result.fermi_level < 4.5
 
 
+@pytest.mark.slow
+def test_an_insulating_magnet_whose_responses_go_out_of_date():
+    """The particle–hole partners differ by a share of the full shell's energy. Erbium has J = 15/2."""
+    results = [
+        solve_model(
+            Semicircular("f", 0.5), Slater(3.4, 0.57), electrons=count, zeta=zeta, moment=2.7
+        )
+        for count, zeta in ((11, 0.205), (3, -0.205))
+    ]
+    full = 91 * 3.4 - 42 * 0.57
+    assert results[0].energy - results[1].energy == pytest.approx(full * 8 / 14, abs=1e-6)
+    (shell,) = results[0].shells
+    assert shell.orbital_moment[2] + shell.spin_moment[2] / 2 == pytest.approx(15 / 2, abs=1e-4)
+
+
 def test_the_ratios_are_written_out():
     shell = Shell("Ce", "f", Slater(6, 0.7))
     assert shell.interaction == Slater(6, 0.7, 0.668, 0.494)

@@ -275,10 +275,18 @@ def test_what_a_result_does_not_have():
         solve_model(ONE, Kanamori(2.5), electrons=0.9, ghosts=2, maxiter=1)
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(2170, id="weak ghosts at a high temperature"),
+        pytest.param(2238, id="past a saddle", marks=pytest.mark.slow),
+        pytest.param(2048, id="no state without ghosts in time", marks=pytest.mark.slow),
+        *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(5)),
+    ],
+)
 @pytest.mark.filterwarnings("ignore:The ferromagnetic start")
-def test_random_cases_agree_with_their_partners():
+def test_random_cases_agree_with_their_partners(seed):
     sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
     from ghost_sweep import run
 
-    assert max(run(seed, with_partner=True)["partner"] for seed in range(5)) < 1e-6
+    assert run(seed, with_partner=True)["partner"] < 1e-6

@@ -41,6 +41,10 @@ _CREEPING = 5e-3
 #: A change of a shell's free energy, in the unit of η, from which no iteration returns.
 _DIVERGED = 100
 _PATIENCE = 30
+#: The steps that old responses may shorten, before they are renewed at any cost.
+_POOR = 2
+#: The distance within which the equations count as linear.
+_LINEAR = 0.02
 #: The most that τ times a rate of growth may be. From 1 on, a saddle would attract.
 _REPELLING = 0.7
 
@@ -73,20 +77,55 @@ class LinearModel:
         return self._free @ (residual @ self._free)
 
 
-class _Progress:
-    """Stall detection: neither has the error halved, nor has the energy gone on falling."""
+class _Jacobians:
+    """They keep costly embedding responses, with Broyden's updates, until steps suffer from it."""
 
     def __init__(self) -> None:
-        self._error, self._energies, self._idle = np.inf, [np.inf], 0
+        self._responses: list[Array] | None = None
+        self._effort, self._are_new, self._poor_steps = Effort.USUAL, True, 0
+        #: The last steps, each with its change of the residual.
+        self.secants: list[tuple[Array, Array]] = []
+
+    def at(self, iterate: GhostIterate) -> Array:
+        equations = iterate.equations
+        self._responses, self._are_new = equations.responses(iterate, self._effort, self._responses)
+        jacobian = equations.jacobian(iterate, self._responses)
+        if self._are_new:
+            # A large shell's response leaves out valences, so the nearest steps still correct it.
+            distances = np.cumsum([largest(step) for step, _ in self.secants[::-1]])
+            count = (distances < _LINEAR).sum() * (self._effort == Effort.HIGH)
+            self.secants, self._poor_steps = self.secants[len(distances) - count :], 0
+        for step, change in self.secants[-10:]:
+            jacobian += np.outer(change - jacobian @ step, step) / (step @ step)
+        return jacobian
+
+    def judge(self, length: float, ratio: float) -> None:
+        """By a trial step, and the share of it that the next correction has."""
+        self._poor_steps += ratio > _AIM
+        usual = Effort.USUAL if length > 0.01 else Effort.LOW
+        self._effort = Effort.HIGH if self._poor_steps >= _POOR else usual
+
+    @property
+    def are_outdated(self) -> bool:
+        return not self._are_new and self._effort == Effort.HIGH
+
+
+class _Progress:
+    """Stall detection: neither has the error halved, nor has the energy gone on falling.
+
+    It compares with 6 to 20 steps ago, since the error is small near every saddle that is passed.
+    """
+
+    def __init__(self) -> None:
+        self._errors, self._energies, self._idle = [np.inf], [np.inf], 0
 
     def add(self, error: float, energy: float) -> None:
         self._energies.append(energy)
         recent = np.diff(self._energies[-4:])
         is_falling = (recent < 0).all() and energy < self._energies[-2] - 1e-6
-        self._idle = 0 if error < self._error / 2 else self._idle + (not is_falling)
-        self._error = (
-            self._error if self._idle or (is_falling and error >= self._error / 2) else error
-        )
+        has_halved = error < min(self._errors[-20:][:15]) / 2
+        self._idle = 0 if has_halved else self._idle + (not is_falling)
+        self._errors.append(error)
 
     @property
     def has_stalled(self) -> bool:
@@ -106,10 +145,7 @@ class Relaxation:
         self._radius, self._number, self._selected_at = _RADIUS, 0, iterate.values
         #: An energy without smearing that this start's solution would not exceed.
         self.reached = self._error = np.inf
-        self._responses: list[Array] | None = None
-        self._accuracy, self._effort = ROUGH, Effort.USUAL
-        #: The last steps and what the Jacobian has missed of them, while the responses are old.
-        self._secants: list[tuple[Array, Array]] = []
+        self._accuracy, self._jacobians = ROUGH, _Jacobians()
 
     def run(self, tolerance: float, grow: bool, ceiling: float = np.inf) -> GhostIterate:
         """Unless `grow`, selections of determinants stay small. It gives up once the free energy
@@ -119,7 +155,8 @@ class Relaxation:
         while self._number < 2 * self._settings.maxiter and not progress.has_stalled:
             self._number += 1
             self.iterate = iterate = self._adjust(self.iterate)
-            model, jacobian = self._linearise()
+            jacobian = self._jacobians.at(iterate)
+            model = LinearModel(iterate, jacobian)
             newton = largest(iterate.weights @ model.step(model.times[0], iterate.residual))
             residual = largest(iterate.weights @ model.projected(iterate.residual))
             error = max(residual, newton / _SOFT, iterate.mismatch / _SOFT)
@@ -169,18 +206,8 @@ class Relaxation:
         self.iterate, is_new = self.iterate.equations.refined(self.iterate, grow, self._accuracy)
         return is_new
 
-    def _linearise(self) -> tuple[LinearModel, Array]:
-        equations = self.iterate.equations
-        self._responses, are_new = equations.responses(self.iterate, self._effort, self._responses)
-        jacobian = equations.jacobian(self.iterate, self._responses)
-        if are_new:
-            self._secants.clear()
-        for step, change in self._secants[-10:]:
-            jacobian += np.outer(change - jacobian @ step, step) / (step @ step)
-        return LinearModel(self.iterate, jacobian), jacobian
-
     def _advance(self, model: LinearModel, jacobian: Array) -> None:
-        iterate, weights = self.iterate, self.iterate.weights
+        iterate, weights, radius = self.iterate, self.iterate.weights, self._radius
         for time in model.times.tolist():
             step, is_last = model.step(time, iterate.residual), time == model.times[-1]
             length = float(np.linalg.norm(weights @ step))
@@ -194,15 +221,13 @@ class Relaxation:
             self._radius = min(
                 factor * length if ratio > _AIM else max(factor * length, self._radius), _LARGEST
             )
-            self._effort = (
-                Effort.HIGH
-                if ratio > _ACCEPTED and length < 0.01
-                else Effort.USUAL
-                if length > 0.01
-                else Effort.LOW
-            )
+            self._jacobians.judge(length, ratio)
             if ratio < _ACCEPTED or is_last:
                 if length < 0.02:
-                    self._secants.append((step, trial.residual - iterate.residual))
+                    self._jacobians.secants.append((step, trial.residual - iterate.residual))
                 self.iterate = trial
+                return
+            if self._jacobians.are_outdated:
+                # No shorter step would mend an error of first order.
+                self._radius = radius
                 return
