@@ -200,7 +200,7 @@ def test_a_localised_ferromagnet():
 
 @pytest.mark.slow
 def test_an_insulating_magnet_whose_responses_go_out_of_date():
-    """The particle–hole partners differ by a share of the full shell's energy. Erbium has J = 15/2."""
+    """Particle–hole partners differ by a share of the full shell's energy. Er has J = 15/2."""
     results = [
         solve_model(
             Semicircular("f", 0.5), Slater(3.4, 0.57), electrons=count, zeta=zeta, moment=2.7
