@@ -41,7 +41,7 @@ _CREEPING = 5e-3
 #: A change of a shell's free energy, in the unit of η, from which no iteration returns.
 _DIVERGED = 100
 _PATIENCE = 30
-#: The steps that old responses may shorten, before they are renewed at any cost.
+#: The trial steps that may miss their aim, before the responses are renewed at any cost.
 _POOR = 2
 #: The distance within which the equations count as linear.
 _LINEAR = 0.02
@@ -83,8 +83,8 @@ class _Jacobians:
     def __init__(self) -> None:
         self._responses: list[Array] | None = None
         self._effort, self._are_new, self._poor_steps = Effort.USUAL, True, 0
-        #: The last steps, each with its change of the residual.
-        self.secants: list[tuple[Array, Array]] = []
+        #: The last short steps: where each began, the step, and its change of the residual.
+        self._secants: list[tuple[Array, Array, Array]] = []
 
     def at(self, iterate: GhostIterate) -> Array:
         equations = iterate.equations
@@ -92,12 +92,14 @@ class _Jacobians:
         jacobian = equations.jacobian(iterate, self._responses)
         if self._are_new:
             # A large shell's response leaves out valences, so the nearest steps still correct it.
-            distances = np.cumsum([largest(step) for step, _ in self.secants[::-1]])
-            count = (distances < _LINEAR).sum() * (self._effort == Effort.HIGH)
-            self.secants, self._poor_steps = self.secants[len(distances) - count :], 0
-        for step, change in self.secants[-10:]:
+            near = [each for each in self._secants if largest(each[0] - iterate.values) < _LINEAR]
+            self._secants, self._poor_steps = near if self._effort == Effort.HIGH else [], 0
+        for _, step, change in self._secants[-10:]:
             jacobian += np.outer(change - jacobian @ step, step) / (step @ step)
         return jacobian
+
+    def add_secant(self, before: GhostIterate, after: GhostIterate, step: Array) -> None:
+        self._secants.append((before.values, step, after.residual - before.residual))
 
     def judge(self, length: float, ratio: float) -> None:
         """By a trial step, and the share of it that the next correction has."""
@@ -113,18 +115,22 @@ class _Jacobians:
 class _Progress:
     """Stall detection: neither has the error halved, nor has the energy gone on falling.
 
-    It compares with 6 to 20 steps ago, since the error is small near every saddle that is passed.
+    The error may halve since it last did, or against the oldest 15 of the last 20 steps. The second
+    forgets how small the error was near a saddle that has been passed.
     """
 
     def __init__(self) -> None:
         self._errors, self._energies, self._idle = [np.inf], [np.inf], 0
+        self._last_halved = np.inf
 
     def add(self, error: float, energy: float) -> None:
         self._energies.append(energy)
         recent = np.diff(self._energies[-4:])
         is_falling = (recent < 0).all() and energy < self._energies[-2] - 1e-6
-        has_halved = error < min(self._errors[-20:][:15]) / 2
-        self._idle = 0 if has_halved else self._idle + (not is_falling)
+        if error < max(self._last_halved, min(self._errors[-20:][:15])) / 2:
+            self._idle, self._last_halved = 0, error
+        else:
+            self._idle += not is_falling
         self._errors.append(error)
 
     @property
@@ -151,7 +157,7 @@ class Relaxation:
         """Unless `grow`, selections of determinants stay small. It gives up once the free energy
         is sure to end above `ceiling`, since the error of that is of second order."""
         is_final, error, progress = not grow, np.inf, _Progress()
-        first = self.iterate.free_energy
+        first, previous = self.iterate.free_energy, None
         while self._number < 2 * self._settings.maxiter and not progress.has_stalled:
             self._number += 1
             self.iterate = iterate = self._adjust(self.iterate)
@@ -161,7 +167,10 @@ class Relaxation:
             residual = largest(iterate.weights @ model.projected(iterate.residual))
             error = max(residual, newton / _SOFT, iterate.mismatch / _SOFT)
             self._error = error
-            progress.add(error, iterate.free_energy / iterate.equations.problem.scale)
+            # A renewal of the responses takes no step, and must not count as an idle one.
+            if iterate is not previous:
+                progress.add(error, iterate.free_energy / iterate.equations.problem.scale)
+            previous = iterate
             violation, weight = largest(iterate.violation), iterate.smallest_r**2
             self._settings.report(Step(self._number, iterate.free_energy, error, violation, weight))
             if grow:
@@ -223,8 +232,8 @@ class Relaxation:
             )
             self._jacobians.judge(length, ratio)
             if ratio < _ACCEPTED or is_last:
-                if length < 0.02:
-                    self._jacobians.secants.append((step, trial.residual - iterate.residual))
+                if length < _LINEAR:
+                    self._jacobians.add_secant(iterate, trial, step)
                 self.iterate = trial
                 return
             if self._jacobians.are_outdated:
