@@ -229,7 +229,7 @@ class _Embedding:
             state.spectra, state.weights, strict=True
         ):
             matrix: SparseHamiltonian | None = None
-            # Even the least weight counts: a weak ghost's parameters magnify it 10⁹ times.
+            # Known states count at any weight: a weak ghost's parameters magnify it 10⁹ times.
             for index, weight in enumerate(weights.tolist()):
                 sources = space.applied(operators, vectors[index])
                 # Each pair of states is counted from its lower one.

@@ -18,7 +18,9 @@ from ase_gutzwiller.runtime.memory import memory_limit
 #: The probability of an outermost valence that counts as negligible.
 NEGLIGIBLE = 1e-3
 #: Real numbers in φ up to which a window grows. A solution then takes minutes.
-LARGEST_PHI, _LARGEST_MAGNET = 1.5e6, 1e5
+LARGEST_PHI = 1.5e6
+#: Those of a magnet up to which an exact solution is the first choice, and a second one.
+_LARGEST_MAGNET, _LARGEST_MAGNET_AS_FALLBACK = 1e5, 3e5
 #: The copies of φ that a solution and its response hold at once.
 _COPIES = 300
 
@@ -57,9 +59,10 @@ def most_phi_size(site: Site, window: range | None) -> int:
     return 2 * sum(comb(modes, count) ** 2 for count in window or range(modes + 1))
 
 
-def fits_exactly(site: Site, window: range | None) -> bool:
+def fits_exactly(site: Site, window: range | None, as_fallback: bool = False) -> bool:
     """Otherwise selected CI is better, and soon so for a magnet, which has few determinants."""
-    most = min(_LARGEST_MAGNET if site.moment.any() else LARGEST_PHI, memory_limit() / 8 / _COPIES)
+    magnet = _LARGEST_MAGNET_AS_FALLBACK if as_fallback else _LARGEST_MAGNET
+    most = min(magnet if site.moment.any() else LARGEST_PHI, memory_limit() / 8 / _COPIES)
     return most_phi_size(site, window) <= most or phi_size(site, window) <= most
 
 

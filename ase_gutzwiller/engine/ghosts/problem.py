@@ -134,7 +134,8 @@ def has_alternative(plain: Functional, temperature: float) -> bool:
     the level crossings of a flat band that only the smearing fills.
     """
     return not temperature and all(
-        not site.ghosts and fits_exactly(site, given_window(site) or first_window(site))
+        not site.ghosts
+        and fits_exactly(site, given_window(site) or first_window(site), as_fallback=True)
         for site in plain.sites
     )
 

@@ -261,7 +261,9 @@ def ghost_search(
         remedy = _REMEDY + " More k-points may help." * isinstance(problem.lattice, MeshLattice)
         if problem.is_attractive and not (problem.temperature or problem.is_paired):
             remedy += " Ghosts describe localised pairs only with pairing= or kT=."
-        if any(site.is_large and site.moment.any() for site in problem.plain.sites):
+        sites = problem.plain.sites
+        has_ghosts = any(site.ghosts for site in sites)
+        if not has_ghosts and any(site.is_large and site.moment.any() for site in sites):
             remedy += ' For an f magnet, correlator="hartree-fock" is a cruder but surer choice.'
         raise ConvergenceError(f"{failure} {remedy}")
     # A Mott insulator's gapped orbitals give the same energy with or without their central mode.
