@@ -1,11 +1,12 @@
 """What must hold whatever the numbers are."""
 
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
-from ghosts.semicircle import band, double_occupancy
+from ghosts.semicircle import band, double_occupancy, weight
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -138,9 +139,24 @@ def test_few_carriers_bring_the_localised_modes_back():
 
 
 @pytest.mark.slow
-def test_localised_pairs_need_pairing_or_a_temperature():
+def test_the_weight_of_very_few_carriers_is_their_number_or_is_refused():
+    """At 10⁻⁴ the modes may stay flat, and leave the carriers in a Hubbard band."""
+    slope = weight(band(3.5, 1 - 5e-4)) / 5e-4
+    for holes in (1e-4, 1e-5):
+        with suppress(ConvergenceError):
+            assert weight(band(3.5, 1 - holes)) / holes == pytest.approx(slope, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("u", "electrons"), [(-3.6, 1), (-4, 1), (-4, 0.8)])
+def test_localised_pairs_need_pairing_or_a_temperature(u, electrons):
+    """Their flat band at the Fermi level would report no gap, where single electrons have one."""
     with pytest.raises(ConvergenceError, match="only with pairing= or kT="):
-        band(-4)
+        band(u, electrons)
+
+
+@pytest.mark.slow
+def test_localised_pairs_mirror_the_mott_insulator():
     assert band(-4, kT=0.01).energy + 2 == pytest.approx(band(4).energy, abs=1e-6)
 
 

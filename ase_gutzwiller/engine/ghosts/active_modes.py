@@ -31,6 +31,8 @@ class Flatness(NamedTuple):
 #: The second is for an iteration that only creeps. A mode's occupation in the embedding turns over
 #: within an energy of order r², so that happens as r vanishes.
 STRICT, LENIENT = Flatness(0.015, 0.06, 0.02), Flatness(0.06, 0.25, 0.15)
+#: Modes without any carrier, which would give them an r of the order of its root.
+_UNDOPED = Flatness(1e-3, 0.06, 1e-6)
 #: An orbital's ghosts become idle with fewer carriers than the first, and are missed with a weight
 #: above the second.
 _IDLE, _MISSED = 1e-6, 1e-3
@@ -60,21 +62,30 @@ def with_fewer_modes(iterate: GhostIterate, flatness: Flatness | None) -> Start 
     return start._replace(shells=shells, solutions=())
 
 
-def _flat_modes(
-    iterate: GhostIterate, index: int, flatness: Flatness
-) -> tuple[Array, Array] | None:
-    """The isometry from their orbitals to them, and their density matrix as seen from those."""
+def _partly_filled(iterate: GhostIterate, index: int) -> tuple[Array, Array, Array]:
+    """The eigenvectors of η, their fillings, and their |r|, which is 1 for the full and empty."""
     modes, step = iterate.equations.modes[index], iterate.sites[index]
     eta, r = modes.split(iterate.potentials(index))
     density = modes.bases.density(step.densities[: modes.bases.sizes[0]])
     vectors = np.linalg.eigh(eta)[1]
     filling = np.diag(dagger(vectors) @ density @ vectors).real
     sizes = np.where(np.abs(filling - 0.5) < 0.499, np.linalg.norm(dagger(vectors) @ r, axis=1), 1)
+    return vectors, filling, sizes
+
+
+def _flat_modes(
+    iterate: GhostIterate, index: int, flatness: Flatness
+) -> tuple[Array, Array] | None:
+    """The isometry from their orbitals to them, and their density matrix as seen from those."""
+    vectors, filling, sizes = _partly_filled(iterate, index)
     flat = sizes < flatness.others
     count, electrons = flat.sum(), filling[flat].sum()
     is_whole = abs(electrons - round(electrons)) < flatness.slack and 0 < round(electrons) < count
     if not (is_whole and sizes.min() < flatness.least):
         return None
+    modes, step = iterate.equations.modes[index], iterate.sites[index]
+    r = modes.split(iterate.potentials(index))[1]
+    density = modes.bases.density(step.densities[: modes.bases.sizes[0]])
     projector = vectors[:, flat] @ dagger(vectors[:, flat])
     own, rows = modes.outward(projector @ density @ projector, projector @ r)
     left, values, right = np.linalg.svd(rows, full_matrices=False)
@@ -172,15 +183,24 @@ def has_doped_hubbard_band(iterate: GhostIterate) -> bool:
     return bool(part > _HUBBARD_SHARE * total)
 
 
+def check_carriers(iterate: GhostIterate) -> None:
+    """Raise if modes that were kept for carriers have none. Their flat band would hide the gap."""
+    if any(_flat_modes(iterate, index, _UNDOPED) for index in range(len(iterate.sites))):
+        raise ConvergenceError("The Mott insulator has lost its gap.")
+
+
 def check_modes(iterate: GhostIterate) -> None:
     """Raise if a solution needs modes that it has not."""
     problem = iterate.equations.problem
     for index, (modes, step) in enumerate(zip(iterate.equations.modes, iterate.sites, strict=True)):
         link, site = modes.start.localised, modes.site
         eta, r = modes.split(iterate.potentials(index))
-        if modes.is_localised and not problem.temperature:
-            if site.ghosts and problem.is_attractive:
+        if site.ghosts and problem.is_attractive and not problem.temperature:
+            if modes.is_localised:
                 raise ConvergenceError("The localised modes hold single electrons.")
+            if not problem.is_paired and (_partly_filled(iterate, index)[2] < STRICT.least).any():
+                raise ConvergenceError("The pairs have localised.")
+        if modes.is_localised and not problem.temperature:
             levels, vectors = np.linalg.eigh(eta)
             amplitudes = dagger(vectors) @ r @ dagger(link @ modes.local.modes)
             at_fermi_level = np.abs(levels - iterate.fermi_level) < 1e-3 * problem.scale

@@ -14,6 +14,7 @@ from ase_gutzwiller.engine.functional.regularisation import LOCALISED
 from ase_gutzwiller.engine.ghosts.active_modes import (
     LENIENT,
     STRICT,
+    check_carriers,
     check_modes,
     has_doped_hubbard_band,
     with_fewer_modes,
@@ -77,6 +78,7 @@ class Descent:
         self._problem, self._name, self._settings = problem, name, settings
         self._start: Start | None = start
         self._may_localise, self._flat_steps = may_localise, 0
+        self._has_resumed = False
         self._relaxation: Relaxation | None = None
         #: Where it was before it first lost modes.
         self._itinerant: Start | None = None
@@ -95,6 +97,8 @@ class Descent:
                     self._resume_before_localising()
                     continue
                 check_modes(iterate)
+                if self._has_resumed:
+                    check_carriers(iterate)
                 if (
                     not grow
                     or (wider := with_wider_windows(iterate, self._settings.widens)) is None
@@ -112,6 +116,7 @@ class Descent:
         if self._itinerant is None:
             raise ConvergenceError("The Mott insulator has lost its gap.")
         self._start, self._itinerant, self._may_localise = self._itinerant, None, False
+        self._has_resumed = True
         self._settings.announce("With those modes again, for the carriers")
 
     def _relaxed(self, tolerance: float, grow: bool, ceiling: float) -> GhostIterate:
