@@ -62,30 +62,36 @@ def with_fewer_modes(iterate: GhostIterate, flatness: Flatness | None) -> Start 
     return start._replace(shells=shells, solutions=())
 
 
-def _partly_filled(iterate: GhostIterate, index: int) -> tuple[Array, Array, Array]:
-    """The eigenvectors of η, their fillings, and their |r|, which is 1 for the full and empty."""
+class _Eigenmodes(NamedTuple):
+    r: Array
+    density: Array
+    #: The eigenvectors of η, their fillings, and their |r|, which is 1 for the full and empty.
+    vectors: Array
+    filling: Array
+    sizes: Array
+
+
+def _eigenmodes(iterate: GhostIterate, index: int) -> _Eigenmodes:
     modes, step = iterate.equations.modes[index], iterate.sites[index]
     eta, r = modes.split(iterate.potentials(index))
     density = modes.bases.density(step.densities[: modes.bases.sizes[0]])
     vectors = np.linalg.eigh(eta)[1]
     filling = np.diag(dagger(vectors) @ density @ vectors).real
     sizes = np.where(np.abs(filling - 0.5) < 0.499, np.linalg.norm(dagger(vectors) @ r, axis=1), 1)
-    return vectors, filling, sizes
+    return _Eigenmodes(r, density, vectors, filling, sizes)
 
 
 def _flat_modes(
     iterate: GhostIterate, index: int, flatness: Flatness
 ) -> tuple[Array, Array] | None:
     """The isometry from their orbitals to them, and their density matrix as seen from those."""
-    vectors, filling, sizes = _partly_filled(iterate, index)
+    r, density, vectors, filling, sizes = _eigenmodes(iterate, index)
     flat = sizes < flatness.others
     count, electrons = flat.sum(), filling[flat].sum()
     is_whole = abs(electrons - round(electrons)) < flatness.slack and 0 < round(electrons) < count
     if not (is_whole and sizes.min() < flatness.least):
         return None
-    modes, step = iterate.equations.modes[index], iterate.sites[index]
-    r = modes.split(iterate.potentials(index))[1]
-    density = modes.bases.density(step.densities[: modes.bases.sizes[0]])
+    modes = iterate.equations.modes[index]
     projector = vectors[:, flat] @ dagger(vectors[:, flat])
     own, rows = modes.outward(projector @ density @ projector, projector @ r)
     left, values, right = np.linalg.svd(rows, full_matrices=False)
@@ -198,7 +204,7 @@ def check_modes(iterate: GhostIterate) -> None:
         if site.ghosts and problem.is_attractive and not problem.temperature:
             if modes.is_localised:
                 raise ConvergenceError("The localised modes hold single electrons.")
-            if not problem.is_paired and (_partly_filled(iterate, index)[2] < STRICT.least).any():
+            if not problem.is_paired and (_eigenmodes(iterate, index).sizes < STRICT.least).any():
                 raise ConvergenceError("The pairs have localised.")
         if modes.is_localised and not problem.temperature:
             levels, vectors = np.linalg.eigh(eta)
