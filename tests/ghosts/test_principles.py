@@ -142,9 +142,9 @@ def test_few_carriers_bring_the_localised_modes_back():
 def test_the_weight_of_very_few_carriers_is_their_number_or_is_refused():
     """At 10⁻⁴ the modes may stay flat, and leave the carriers in a Hubbard band."""
     slope = weight(band(3.5, 1 - 5e-4)) / 5e-4
-    for holes in (1e-4, 1e-5):
-        with suppress(ConvergenceError):
-            assert weight(band(3.5, 1 - holes)) / holes == pytest.approx(slope, rel=0.02)
+    assert weight(band(3.5, 1 - 1e-5)) / 1e-5 == pytest.approx(slope, rel=0.02)
+    with suppress(ConvergenceError):
+        assert weight(band(3.5, 1 - 1e-4)) / 1e-4 == pytest.approx(slope, rel=0.02)
 
 
 @pytest.mark.slow
